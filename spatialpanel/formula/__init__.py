@@ -1,0 +1,1 @@
+"""From formula text to a model specification, and on to design matrices."""

@@ -1,0 +1,78 @@
+"""What the formula compiler hands to the estimators: clean arrays in the panel's row order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+
+from spatialpanel._typing import Floats, Integers
+from spatialpanel.panel.layout import Panel
+from spatialpanel.panel.spatial import PanelWeights
+
+#: The key of the main matrix in ``Design.weights`` and ``Column.spatial``.
+MAIN = "W"
+
+
+@dataclass(frozen=True)
+class Column:
+    """Where one design column came from. Nothing downstream parses ``name``."""
+
+    name: str  #: as shown in results: ``Intercept``, ``log(pcap)``, ``W(log(pcap))``
+    term: str  #: the formula term that made it
+    base: str  #: the column inside all ``W()``; equal to ``name`` where there is none
+    spatial: tuple[str, ...] = ()  #: keys of the matrices applied to ``base``, innermost first
+    variables: frozenset[str] = frozenset()  #: the data columns it was computed from
+    intercept: bool = False
+    dynamic: bool = False  #: made from the response's past, as ``lag(y)`` or ``log(lag(y))``
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The rows' levels in one factor: a column, or columns crossed as in ``region:year``."""
+
+    name: str
+    codes: Integers  #: for each row, its position in ``levels``; every level occurs
+    levels: pd.Index
+    role: Literal["unit", "time", "other"]
+
+
+@dataclass(frozen=True, eq=False)
+class FixedEffect:
+    """One coefficient for each level: an intercept, or with ``slope`` a trend."""
+
+    grouping: Grouping
+    slope: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """One random intercept for each level. ``re(region/unit)`` makes two of these."""
+
+    grouping: Grouping
+    spatial: Literal["none", "same", "own"] = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula evaluated on data. All numbers are finite; nothing is demeaned."""
+
+    formula: str
+    panel: Panel
+    response: str
+    y: Floats
+    spatial_lag: bool  #: ``W(response)`` is in the model; it is not among ``columns``
+    X: Floats  #: rows × regressors, column-major; no intercept beside fixed effects
+    columns: tuple[Column, ...]
+    endogenous: tuple[int, ...]  #: the columns of ``X`` written left of the second ``~``
+    Z: Floats  #: rows × excluded instruments
+    instruments: tuple[Column, ...]
+    fixed: tuple[FixedEffect, ...]
+    random: tuple[RandomEffect, ...]
+    weights: Mapping[str, PanelWeights]  #: ``MAIN`` if W was given, and the named matrices
+    error_weights: PanelWeights | None  #: the same object as ``weights[MAIN]`` by default
+    row_weights: Floats | None  #: observation weights: a row's variance is σ² / weight
+    extras: Mapping[str, pd.Series]  #: further data columns asked for, in the panel's row order
+    notes: tuple[str, ...]  #: what was left out, as sentences for the summary
