@@ -1,0 +1,5 @@
+"""Example panels, each with its spatial weights."""
+
+from spatialpanel.datasets.bundled import Dataset, load
+
+__all__ = ["Dataset", "load"]
