@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Protocol
 
 import pandas as pd
 
@@ -27,6 +27,10 @@ class Column:
     variables: frozenset[str] = frozenset()  #: the data columns it was computed from
     intercept: bool = False
     dynamic: bool = False  #: made from the response's past, as ``lag(y)`` or ``log(lag(y))``
+    response_lag: int = 0  #: k if ``base`` is exactly the response k periods ago, else 0
+    between: bool = False  #: ``base`` is made of unit means alone, as ``between(x)``
+    #: the data columns that are lagged in space within ``base``: x in ``W(x):z`` or ``log(W(x))``
+    inner_spatial: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,24 @@ class RandomEffect:
     spatial: Literal["none", "same", "own"] = "none"
 
 
+class Recipe(Protocol):
+    """The stored form of a compiled formula; `spatialpanel.formula.recipe` has the details."""
+
+    def apply(
+        self,
+        data: Any,
+        W: Any = None,
+        *,
+        W_error: Any = None,
+        W_named: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+        extras: tuple[str, ...] = (),
+    ) -> Design: ...
+
+    def derivatives(self, design: Design, variable: str, lag: int) -> dict[str, Floats]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A formula evaluated on data. All numbers are finite; nothing is demeaned."""
@@ -76,3 +98,15 @@ class Design:
     row_weights: Floats | None  #: observation weights: a row's variance is σ² / weight
     extras: Mapping[str, pd.Series]  #: further data columns asked for, in the panel's row order
     notes: tuple[str, ...]  #: what was left out, as sentences for the summary
+    recipe: Recipe  #: evaluates the same formula, with the same transforms and levels, on new data
+    has_response: bool = True  #: False if, in a design for new data, any of ``y`` is unknown (NaN)
+
+    def derivatives(self, variable: str, lag: int = 0) -> dict[str, Floats]:
+        """How each column's ``base`` responds to a data column: arrays shaped like ``X``.
+
+        A number gives one entry, under its own name: the derivative on each row. A categorical
+        gives an entry such as ``g[T.b]`` for each level but the reference: the change from the
+        reference to that level. Only the value ``lag`` periods before the row is changed, and
+        ``between()`` means are held fixed.
+        """
+        return self.recipe.derivatives(self, variable, lag)

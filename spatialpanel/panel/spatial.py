@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from spatialpanel._typing import Floats, Integers, Sparse
+
+#: From this many units on, a product for each period and column beats gathering them into one.
+_LARGE = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +24,35 @@ class PanelWeights:
     blocks: tuple[Sparse, ...]  #: canonical CSR, zero diagonal, no stored zeros
     block_of: Integers  #: for each period, its position in ``blocks``
     starts: Integers  #: as ``Panel.starts``
+    whole: Sparse | None = None  #: the matrix over all of ``Panel.units``; None if W varies
+
+    @cached_property
+    def islands(self) -> int:
+        """The number of units without neighbours, in the period that has most."""
+        return max(int((np.diff(block.indptr) == 0).sum()) for block in self.blocks)
+
+    @cached_property
+    def components(self) -> int:
+        """The number of unconnected groups, islands included, in the period that has most."""
+        from scipy.sparse.csgraph import connected_components
+
+        return max(int(connected_components(block, directed=False)[0]) for block in self.blocks)
 
     def lag(self, x: Floats, transpose: bool = False) -> Floats:
         """W x (or W′x) for a vector, or each column of a matrix, over the panel's rows."""
-        out = np.empty_like(x, dtype=np.float64)
-        for t, b in enumerate(self.block_of):
-            rows = slice(self.starts[t], self.starts[t + 1])
-            out[rows] = (self.blocks[b].T if transpose else self.blocks[b]) @ x[rows]
-        return out
+        series = np.asarray(x, dtype=np.float64).reshape(len(x), -1).T
+        out = np.empty(series.shape)
+        for b, block in enumerate(self.blocks):
+            matrix, n = block.T if transpose else block, block.shape[0]
+            firsts = self.starts[:-1][self.block_of == b]
+            if n >= _LARGE:
+                for column, result in zip(series, out, strict=True):
+                    for first in firsts:
+                        result[first : first + n] = matrix @ column[first : first + n]
+            else:
+                rows = (
+                    (firsts[:, None] + np.arange(n)).ravel() if len(self.blocks) > 1 else np.s_[:]
+                )
+                product = matrix @ series[:, rows].reshape(-1, n).T
+                out[:, rows] = product.T.reshape(len(series), len(firsts) * n)
+        return out.T.reshape(np.shape(x))

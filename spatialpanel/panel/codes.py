@@ -1,0 +1,60 @@
+"""Labels as integer codes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._typing import Integers
+from spatialpanel.errors import DataError
+
+
+def encode(values: Any, name: str | None) -> tuple[Integers, pd.Index]:
+    """Each value's position among the sorted distinct values (−1 if missing), and those values.
+
+    A categorical keeps the order of its categories, as R's factors do.
+    """
+    if isinstance(values, pd.Categorical):
+        return compress(values.codes.astype(np.int64), values.categories.rename(name))
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values):  # A table of the range is much faster than hashing.
+            codes = np.subtract(values, low, dtype=np.int64)
+            return compress(codes, pd.Index(low + np.arange(high - low + 1), name=name))
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"The column {name!r} holds values that cannot be sorted, such as lists or "
+            "geometries. It must hold numbers, text or dates."
+        ) from None
+    if not isinstance(levels.dtype, np.dtype | pd.StringDtype) or levels.dtype == object:
+        levels = list(levels)
+    return codes.astype(np.int64, copy=False), pd.Index(levels, name=name, tupleize_cols=False)
+
+
+def compress(codes: Integers, levels: pd.Index) -> tuple[Integers, pd.Index]:
+    """The same codes, without the levels that do not occur. −1 stays."""
+    used = np.zeros(len(levels) + 1, dtype=bool)
+    used[codes] = True
+    if used[:-1].all():
+        return codes, levels
+    renumbered = np.cumsum(used) - 1
+    renumbered[-1] = -1
+    return renumbered[codes], levels[used[:-1]]
+
+
+def cross(factors: list[tuple[Integers, pd.Index]]) -> tuple[Integers, pd.Index]:
+    """Codes for the combinations that occur of several complete factors, and their labels."""
+    codes, levels = factors[0]
+    if len(factors) == 1:
+        return codes, levels
+    parts = [np.arange(len(levels))]
+    for inner, levels in factors[1:]:
+        codes, pairs = encode(codes * len(levels) + inner, None)
+        left, right = np.divmod(pairs.to_numpy(), len(levels))
+        parts = [*(part[left] for part in parts), right]
+    labels = [levels for _, levels in factors]
+    return codes, pd.MultiIndex(labels, parts, names=[levels.name for levels in labels])
