@@ -48,8 +48,8 @@ def to_libpysal(matrix: Sparse, ids: pd.Index, graph: bool) -> Any:
         order = np.argsort(rows, kind="stable")
         columns = np.concatenate([matrix.indices, islands])
         values = np.concatenate([matrix.data, np.zeros(len(islands))])
-        links = pd.MultiIndex.from_arrays(
-            [ids[rows[order]], ids[columns[order]]], names=["focal", "neighbor"]
+        links = pd.MultiIndex(
+            [ids, ids], [rows[order], columns[order]], names=["focal", "neighbor"]
         )
         return libpysal.graph.Graph(pd.Series(values[order], links, name="weight"), is_sorted=True)
     labels, targets, weights = ids.tolist(), ids[matrix.indices].tolist(), matrix.data.tolist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from spatialpanel.weights import convert, scaling
 from spatialpanel.weights.labels import as_labels, label_key
 from spatialpanel.weights.limits import check_dense
 from spatialpanel.weights.matrices import is_row_standardized, link_rows
+from spatialpanel.weights.summary import WeightsSummary, summarize
+from spatialpanel.weights.write import write
 
 
 class Weights:
@@ -77,6 +80,18 @@ class Weights:
         absolute column sum (Kelejian and Prucha 2010).
         """
         return Weights(scaling.standardize(self._matrix, self.ids, method), self._ids)
+
+    def summary(self) -> WeightsSummary:
+        """Links, islands, components, symmetry and the admissible range of λ."""
+        return summarize(self.sparse, self.ids)
+
+    def write(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
+        """Write a ``.gal``, ``.gwt`` or ``.csv`` file in UTF-8, which `read_weights` reads back.
+
+        ``format`` overrides the extension: ``"gal"``, ``"gwt"``, ``"matrix"`` (the usual CSV) or
+        ``"edges"`` (a CSV list of links). GAL holds no weights, and warns if any is not 1.
+        """
+        write(self._matrix, self._ids, path, format)
 
     def to_frame(self) -> pd.DataFrame:
         """The full matrix, with the labels on both axes."""

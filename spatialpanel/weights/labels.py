@@ -17,6 +17,8 @@ from spatialpanel.errors import WeightsError, listing
 _WHOLE = re.compile(r"([+-]?)([0-9]+)(?:\.0*)?")
 # R turns the code 100000 into the text "1e+05".
 _SCIENTIFIC = re.compile(r"[0-9](?:\.[0-9]{1,14})?e\+[01][0-9]")
+# Programs that print every number alike write the label 2 as 2.0000 or 2.000e+00.
+_WHOLE_FLOAT = re.compile(r"(?:0|-?[1-9][0-9]{0,14})\.0+|[0-9](?:\.[0-9]+)?e\+[01][0-9]")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
@@ -44,10 +46,14 @@ def as_labels(ids: Any) -> pd.Index:
 
 
 def labels_from_text(texts: Iterable[str]) -> pd.Index:
-    """Integers if all labels read back as they are written, else text, so "01001" keeps its 0."""
+    """Integers if all labels are whole numbers, else text; "01001" is text and keeps its 0."""
     texts = list(texts)
     if all(map(_PLAIN_INTEGER.fullmatch, texts)):
         return pd.Index(np.array(list(map(int, texts)), dtype=np.int64))
+    if all(_PLAIN_INTEGER.fullmatch(text) or _WHOLE_FLOAT.fullmatch(text) for text in texts):
+        numbers = pd.Index(list(map(float, texts)))
+        if numbers.is_unique and (numbers == np.round(numbers)).all() and max(abs(numbers)) < 2**53:
+            return numbers.astype(np.int64)
     return pd.Index(texts)
 
 

@@ -1,0 +1,1 @@
+"""Weights from polygons, points, attributes and other weights."""
