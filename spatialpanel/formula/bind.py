@@ -212,7 +212,8 @@ class Binder:
         args = [self.bind(arg) if lookup else self.operand(arg) for arg in node.args[1:]]
         function = next((ours for f, ours in functions.EQUIVALENTS if f is function), function)
         ours = function is functions.ifelse or function is functions.is_na
-        if (ours or isinstance(function, np.ufunc)) and not any(node.value):
+        numpy = isinstance(function, np.ufunc) and getattr(np, function.__name__, None) is function
+        if (ours or numpy) and not any(node.value):
             return _pointwise(function, args, node)
         return _python("call", None, [callee, *args], node, (None, *node.value))
 

@@ -70,7 +70,10 @@ class Coder(Evaluator):
             return self.width(tuple((arg, False) for arg in expr.args))
         value = self.factor(expr)
         if isinstance(value, Labels):
-            return len(self.codes(expr)[1]) - (not full)
+            count = len(self.codes(expr)[1])
+            if value.contrasts is None or count > MAX_COLUMNS:
+                return count - (not full)
+            return len(self.contrasts(expr, full)[1])
         return len(value.suffixes) if isinstance(value, Basis) else 1
 
     def check_size(self, count: int, culprit: Expr) -> None:
@@ -96,7 +99,7 @@ class Coder(Evaluator):
             return self.wrapped(expr, self.product(tuple((arg, False) for arg in expr.args)))
         value = self.factor(expr)
         if isinstance(value, Labels):
-            return self.dummies(expr, value.contrasts, full)
+            return self.dummies(expr, full)
         if not isinstance(value, Basis):
             return [(expr.text, self.finite(expr.text, self.remaining(value), expr))]
         columns = zip(value.suffixes, self.remaining(value.values).T, strict=True)
@@ -155,22 +158,25 @@ class Coder(Evaluator):
             self._codes[expr.key] = codes, fitted
         return self._codes[expr.key]
 
-    def dummies(self, expr: Expr, contrasts: Any, full: bool) -> Named:
+    def dummies(self, expr: Expr, full: bool) -> Named:
         codes, levels = self.codes(expr)
         if len(levels) == 1 and not full:
             raise DataError(
                 f"{expr.text} has the one level {listing(levels)} on the rows that are used, so "
                 "its effect cannot be estimated. Remove it from the formula."
             )
-        if contrasts is None:
+        if self.factor(expr).contrasts is None:
             return [
                 (f"{expr.text}[{'T.' * (not full)}{level}]", (codes == k).astype(np.float64))
                 for k, level in enumerate(levels)
                 if k or full
             ]
-        with explained(expr.node):
-            matrix, suffixes = coding_matrix(contrasts, levels.tolist(), full)
+        matrix, suffixes = self.contrasts(expr, full)
         return [(expr.text + suffix, matrix[codes, k]) for k, suffix in enumerate(suffixes)]
+
+    def contrasts(self, expr: Expr, full: bool) -> tuple[Floats, list[str]]:
+        with explained(expr.node):
+            return coding_matrix(self.factor(expr).contrasts, self.codes(expr)[1].tolist(), full)
 
 
 def _check_labels(labels: Labels, levels: pd.Index, expr: Expr) -> None:

@@ -62,7 +62,8 @@ def _read_call(call: Node, table: Table) -> Iterator[Effect]:
             "After | come effects, joined by +: fe(unit, time), re(unit) or trend(unit)."
             + (suggestion(kind, _KINDS) if kind else "")
         )
-    spatial, entries = "none", []
+    spatial = "none"
+    entries: list[Node] = []
     for keyword, node in zip(call.value, call.args[1:], strict=True):
         if keyword is None:
             entries += node.bare.joined_by("+")

@@ -94,6 +94,8 @@ class Evaluator:
         if expr.op == "stateful":
             return self.stateful(expr)
         result, missing = self.in_python(expr)
+        if expr.key in self.learned.summaries or expr.op == "list":
+            return result
         value = python.from_caller(result, self.sample.panel, expr.text)
         if missing is None or not is_rows(value, len(missing)):
             return value
@@ -138,7 +140,10 @@ class Evaluator:
         x = self.on_rows(expr.args[0], values[0])
         if isinstance(x, Labels):
             raise x.refuse_as_number()
-        if isinstance(x, Basis) or any(is_rows(value, len(x)) for value in values[1:]):
+        if isinstance(x, Basis) or any(
+            is_rows(value, len(x)) and arg.reads and arg.key not in self.learned.summaries
+            for arg, value in zip(expr.args[1:], values[1:], strict=True)
+        ):
             raise TypeError("it takes one column")
         function = expr.value.get() if isinstance(expr.value, Kept) else expr.value
         state = self.learned.states.setdefault(expr.key, {})

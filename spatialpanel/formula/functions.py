@@ -107,7 +107,8 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     if not any(isinstance(branch, Labels | str) for branch in (yes, no)):
         return np.where(np.isnan(test), np.nan, np.where(test != 0, _number(yes), _number(no)))
     chosen = np.where(test != 0, *(np.asarray(to_array(b), dtype=object) for b in (yes, no)))
-    return from_array(np.where(np.isnan(test), None, chosen), "ifelse()")
+    chosen[np.broadcast_to(np.isnan(test), chosen.shape)] = None
+    return from_array(chosen, "ifelse()")
 
 
 def as_numeric(x: Any) -> Any:

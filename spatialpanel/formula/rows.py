@@ -122,6 +122,8 @@ def select(
             raise DataError(f"The data have {found}. Fill the gaps, or pass missing='drop'.")
         warnings.append(f"Dropped {found}.")
     if not keep.any():
+        if ("gap", "") in causes:
+            warnings.append("If the periods are unevenly spaced, number them 1, 2, 3, ...")
         raise DataError(" ".join(["No rows are left.", *notes, *warnings]))
     if warnings:
         warnings += _lost_units(panel, keep, wanted)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialpanel._typing import Booleans, Floats, Integers
 from spatialpanel.errors import DataError
-from spatialpanel.panel.codes import encode
+from spatialpanel.panel.codes import encode, plain_index
 from spatialpanel.panel.numbers import as_numbers, refuse_numbers_as_text
 from spatialpanel.panel.table import take
 
@@ -52,8 +52,8 @@ def from_array(values: Any, name: str) -> Floats | Labels:
 def labels_of(values: Any, name: str) -> Labels:
     """Any column as labels. Whole numbers are spelt without a decimal point."""
     if isinstance(values, pd.Categorical):
-        codes = values.codes.astype(np.int64)
-        return Labels(codes, values.categories, name, declared=True, ordered=bool(values.ordered))
+        codes, levels = values.codes.astype(np.int64), plain_index(values.categories, name)
+        return Labels(codes, levels, name, declared=True, ordered=bool(values.ordered))
     codes, levels = encode(values, name)
     if levels.dtype.kind == "f" and (abs(levels) < 2**53).all() and (levels % 1 == 0).all():
         levels = levels.astype(np.int64)
@@ -79,7 +79,9 @@ def holes(value: Any) -> Booleans:
     """The rows on which a value is missing."""
     if isinstance(value, Labels):
         return value.codes < 0
-    return np.isnan(value.values).any(axis=1) if isinstance(value, Basis) else np.isnan(value)
+    if isinstance(value, Basis):
+        return np.asarray(np.isnan(value.values).any(axis=1))
+    return np.isnan(value)
 
 
 def gather(value: Any, rows: Integers) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,12 @@ class _Matrix:
 
     matrix: Sparse
     units: Integers  #: sorted positions in ``Panel.units``
-    row_standardized: bool
-    surplus: pd.Index
+    source: Weights
+    surplus: list[Any]
+
+    @cached_property
+    def row_standardized(self) -> bool:
+        return self.source.row_standardized
 
     def over(self, units: Integers) -> Sparse:
         if len(units) == len(self.units):
@@ -49,7 +54,7 @@ def align(W: Any, name: str, panel: Panel, every: Panel) -> Aligned:
         whole = _restrict(weights, np.arange(panel.n_units), panel, every)
         blocks, block_of = _blocks([whole] * panel.n_periods, panel)
         laid = PanelWeights(blocks, block_of, panel.starts, whole.matrix)
-        return Aligned(laid, weights, whole.surplus.tolist())
+        return Aligned(laid, weights, whole.surplus)
     by_period = _by_period(W, name, panel, every)
     users: dict[int, list[int]] = {}
     for t, weights in enumerate(by_period):
@@ -79,14 +84,14 @@ def _labelled(weights: Weights, name: str, units: pd.Index) -> Weights:
             f"{units.name!r}. Weights without labels need one row for each unit, in the sorted "
             "order of the units; or give them labels with Weights(matrix, ids=labels)."
         )
-    if units.dtype.kind == "O" and all(isinstance(u, str) and u.isdecimal() for u in units):
-        if units.is_monotonic_increasing and not units.map(int).is_monotonic_increasing:
-            warn(
-                f"{name} has no labels, so its rows follow the units in {units.name!r}, which are "
-                f"text and sort as {listing(units, 4)}. If its rows are in numeric order, convert "
-                "the column to numbers or use Weights(matrix, ids=labels).",
-                SpatialPanelWarning,
-            )
+    digits = units.dtype.kind == "O" and all(isinstance(u, str) and u.isdecimal() for u in units)
+    if digits and units.is_monotonic_increasing and not units.map(int).is_monotonic_increasing:
+        warn(
+            f"{name} has no labels, so its rows follow the units in {units.name!r}, which are "
+            f"text and sort as {listing(units, 4)}. If its rows are in numeric order, convert "
+            "the column to numbers or use Weights(matrix, ids=labels).",
+            SpatialPanelWarning,
+        )
     return Weights(weights, ids=units)
 
 
@@ -121,17 +126,17 @@ def _by_period(W: Mapping[Any, Any], name: str, panel: Panel, every: Panel) -> l
 
 
 def _restrict(weights: Weights, units: Integers, panel: Panel, every: Panel) -> _Matrix:
-    ids, matrix, standardized = weights.ids, weights.sparse, weights.row_standardized
+    ids, matrix = weights.ids, weights.sparse
     labels = panel.units if len(units) == panel.n_units else panel.units[units]
     if ids.equals(labels):
-        return _Matrix(matrix, units, standardized, ids[:0])
+        return _Matrix(matrix, units, weights, [])
     positions = match_labels(ids, labels)
     surplus = ids.delete(positions)
     if len(surplus) and len(labels) < every.n_units:
         known = locate(surplus, every.units[~every.units.isin(labels)])
         surplus = surplus.delete(known[known >= 0])
-    matrix = submatrix(matrix, positions, standardized and len(positions) < len(ids))
-    return _Matrix(matrix, units, standardized, surplus)
+    matrix = submatrix(matrix, positions, len(positions) < len(ids) and weights.row_standardized)
+    return _Matrix(matrix, units, weights, surplus.tolist())
 
 
 def _blocks(matrices: list[_Matrix], panel: Panel) -> tuple[tuple[Sparse, ...], Integers]:

@@ -36,14 +36,17 @@ def place_periods(labels: pd.Index, declared: pd.Index | None = None) -> Integer
     return (ticks - ticks.min()) // max(np.gcd.reduce(steps), 1)
 
 
-def read_periods(labels: pd.Index) -> pd.Index | None:
-    """Labels as numbers, pandas periods, dates or durations; None if they are none of these."""
+def read_periods(labels: pd.Index, numbered: bool = True) -> pd.Index | None:
+    """Labels as numbers, pandas periods, dates or durations; None if they are none of these.
+
+    With ``numbered``, text such as t1, t2, ..., t10 counts as its numbers.
+    """
     if labels.dtype.kind == "O" and not isinstance(labels, pd.PeriodIndex):
         kind = pd.api.types.infer_dtype(labels)
         if kind in ("date", "datetime"):
             aware = getattr(labels[0], "tzinfo", None) is not None
             return pd.to_datetime(labels, utc=aware)
-        meant = read_text([str(label) for label in labels])
+        meant = read_text([str(label) for label in labels], numbered)
         if meant is None or (meant.dtype.kind == "O" and not isinstance(meant, pd.PeriodIndex)):
             return None
         labels = meant
@@ -75,10 +78,10 @@ def _float_ticks(times: Floats) -> Integers:
     order = np.argsort(times)
     steps = np.diff(times[order])
     if len(steps) and steps.min() > 1e-9 * np.ptp(times):
-        ratios = steps / steps[steps < 1.2 * steps.min()].mean()
-        if np.abs(ratios - ratios.round()).max() < 0.15:
+        counts = np.round(steps / steps[steps < 1.2 * steps.min()].mean())
+        if np.abs(steps * counts.sum() / steps.sum() - counts).max() < 0.15:
             ticks = np.zeros(len(times), dtype=np.int64)
-            ticks[order[1:]] = np.cumsum(ratios.round())
+            ticks[order[1:]] = np.cumsum(counts)
             return ticks
     digits = 11 - np.ceil(np.log10(np.abs(times).max()))
     return np.round(times * 10.0 ** min(digits, 300)).astype(np.int64)
@@ -100,7 +103,7 @@ def _date_ticks(dates: pd.DatetimeIndex) -> Integers:
     if len(set(months)) == len(months) and (anchored or (gaps.min() >= 25 and not even)):
         yearly = not anchored and gaps.min() > 300 and len(set(months // 12)) == len(months)
         return months // 12 if yearly else months
-    if gaps.min() == 1 and dates.dayofweek.max() < 5:  # Friday is the working day before Monday.
+    if gaps.min() == 1 and dates.day_of_week.max() < 5:  # Friday is the working day before Monday.
         return np.busday_count(np.datetime64("1970-01-01"), days.astype("datetime64[D]"))
     return days
 
@@ -115,9 +118,9 @@ def match_periods(keys: list[Any], periods: pd.Index, within: bool = True) -> In
     found = np.array([exact.get(period, -1) for period in periods], dtype=np.int64)
     if (found >= 0).all():
         return found
-    spans = [_span(period) for period in periods]
+    spans, key_spans = _spans(periods.tolist()), _spans(keys)
     for k in np.setdiff1d(np.arange(len(keys)), found):
-        span = _span(keys[k])
+        span = key_spans[k]
         hits = [t for t, other in enumerate(spans) if span == other]
         if within and not hits:
             hits = [t for t, other in enumerate(spans) if _nested(span, other)]
@@ -131,17 +134,23 @@ def match_periods(keys: list[Any], periods: pd.Index, within: bool = True) -> In
     return found
 
 
-def _span(label: Any) -> Any:
-    """The first and last moment of a label that is in the calendar, else its plain text."""
-    meant = read_periods(pd.Index([label], tupleize_cols=False))
-    value = None if meant is None else meant[0]
-    if isinstance(value, np.integer) and 1700 <= value <= 2250:
+def _spans(labels: list[Any]) -> list[Any]:
+    """Labels are read together if they can be, since 2001-02 alone may be a month or a year."""
+    meant = read_periods(pd.Index(labels, tupleize_cols=False), False) if labels else None
+    if meant is None and len(labels) != 1:
+        return [_spans([label])[0] for label in labels]
+    return [_span(value) for value in (labels if meant is None else meant)]
+
+
+def _span(value: Any) -> Any:
+    """The first and last moment of a period that is in the calendar, else its plain text."""
+    if isinstance(value, int) and 1700 <= value <= 2250:
         value = pd.Period(year=int(value), freq="Y")
     if isinstance(value, pd.Period):
         return value.start_time, value.end_time
     if isinstance(value, pd.Timestamp):
         return (value.tz_localize(None),) * 2
-    return " ".join(str(label if value is None else value).lower().split())
+    return " ".join(str(value).lower().split())
 
 
 def _nested(a: Any, b: Any) -> bool:

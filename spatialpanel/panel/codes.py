@@ -17,7 +17,7 @@ def encode(values: Any, name: str | None) -> tuple[Integers, pd.Index]:
     A categorical keeps the order of its categories, as R's factors do.
     """
     if isinstance(values, pd.Categorical):
-        return compress(values.codes.astype(np.int64), values.categories.rename(name))
+        return compress(values.codes.astype(np.int64), plain_index(values.categories, name))
     if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values):  # A table of the range is much faster than hashing.
@@ -30,9 +30,14 @@ def encode(values: Any, name: str | None) -> tuple[Integers, pd.Index]:
             f"The column {name!r} holds values that cannot be sorted, such as lists or "
             "geometries. It must hold numbers, text or dates."
         ) from None
-    if not isinstance(levels.dtype, np.dtype | pd.StringDtype) or levels.dtype == object:
-        levels = list(levels)
-    return codes.astype(np.int64, copy=False), pd.Index(levels, name=name, tupleize_cols=False)
+    return codes.astype(np.int64, copy=False), plain_index(levels, name)
+
+
+def plain_index(labels: Any, name: str | None) -> pd.Index:
+    """Labels of a nullable, Arrow or object type as the ordinary index of their values."""
+    if not isinstance(labels.dtype, np.dtype | pd.StringDtype) or labels.dtype == object:
+        labels = labels.tolist()
+    return pd.Index(labels, name=name, tupleize_cols=False)
 
 
 def compress(codes: Integers, levels: pd.Index) -> tuple[Integers, pd.Index]:

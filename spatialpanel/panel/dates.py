@@ -54,14 +54,14 @@ _FORMS: list[tuple[str, Callable[[re.Match[str]], object]]] = [
 ]
 
 
-def read_text(texts: list[str]) -> pd.Index | None:
+def read_text(texts: list[str], numbered: bool = False) -> pd.Index | None:
     """What the labels stand for, or None if they show no order that is beyond doubt.
 
     03/04/2001 is not read: nothing says which number is the month.
     """
     texts = [text.strip().lower() for text in texts]
     for pattern, meaning in _FORMS:
-        if not re.fullmatch(pattern, texts[0]):
+        if not re.fullmatch(pattern, texts[0]) or (meaning is _fiscal and len(texts) == 1):
             continue
         found = [re.fullmatch(pattern, text) for text in texts]
         if all(found):
@@ -69,9 +69,9 @@ def read_text(texts: list[str]) -> pd.Index | None:
                 return pd.Index([meaning(match) for match in found if match])
             except (ValueError, KeyError):
                 continue
-    numbered = [re.fullmatch(r"(\D+)(\d{1,18})", text) for text in texts]  # t1, t2, ..., t10
-    if all(numbered) and len({match[1] for match in numbered if match}) == 1:
-        return pd.Index([int(match[2]) for match in numbered if match])
+    found = [re.fullmatch(r"(\D+)(\d{1,18})", text) for text in texts]
+    if numbered and all(found) and len({match[1] for match in found if match}) == 1:
+        return pd.Index([int(match[2]) for match in found if match])
     return None
 
 

@@ -31,6 +31,7 @@ class Table:
         if not self.n_rows:
             raise DataError("The data have no rows.")
         self._data = data
+        self._arrays: dict[str, Any] = {}
         #: the columns proper, in the table's order
         self.columns = [str(label) for label in labels]
         self._labels = dict(zip(self.columns, labels, strict=True))
@@ -66,6 +67,11 @@ class Table:
 
     def read(self, name: str) -> Any:
         """A column as a NumPy or pandas array, which may share memory with the caller's."""
+        if name not in self._arrays:
+            self._arrays[name] = self._read(name)
+        return self._arrays[name]
+
+    def _read(self, name: str) -> Any:
         if name not in self._labels:
             return as_array(self.row_index.get_level_values(self._levels[name]))
         if len(self._labels) < len(self.columns) and self.columns.count(name) > 1:
@@ -74,16 +80,16 @@ class Table:
 
     def outside(self, values: Any, name: str) -> Any:
         """A vector from outside the table, in the table's row order; a Series goes by its index."""
-        if isinstance(values, pd.Series) and not values.index.equals(self.row_index):
-            if isinstance(self._data, pd.DataFrame):
-                found = values.index.is_unique and self.row_index.is_unique
-                positions = values.index.get_indexer(self.row_index) if found else None
-                if positions is None or (positions < 0).any():
-                    raise DataError(
-                        f"The Series {name} does not have the data's row index. Make it a column "
-                        "of the data, or pass an array in the order of the data's rows."
-                    )
-                values = values.iloc[positions]
+        indexed = isinstance(values, pd.Series) and isinstance(self._data, pd.DataFrame)
+        if indexed and not values.index.equals(self.row_index):
+            unique = values.index.is_unique and self.row_index.is_unique
+            positions = values.index.get_indexer(self.row_index) if unique else None
+            if positions is None or (positions < 0).any():
+                raise DataError(
+                    f"The Series {name} does not have the data's row index. Make it a column "
+                    "of the data, or pass an array in the order of the data's rows."
+                )
+            values = values.iloc[positions]
         if np.shape(values) != (self.n_rows,):
             raise DataError(
                 f"{name} must have one value for each of the data's {self.n_rows:,} rows, but "
@@ -102,12 +108,11 @@ def as_array(values: Any) -> Any:
     elif not isinstance(values, pd.Series | pd.Index):
         values = pd.Series(values)
     dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind not in "mM":
+        return np.asarray(values.values)
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("dict", "date", "timestamp")):
-        values = values.array.__arrow_array__().to_pandas()
-    elif isinstance(dtype, pd.SparseDtype):
-        return np.asarray(values)
-    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
-    return values.to_numpy() if plain else values.array
+        return as_array(values.array.__arrow_array__())
+    return np.asarray(values) if isinstance(dtype, pd.SparseDtype) else values.array
 
 
 def _from_polars(column: Any) -> pd.Series:
