@@ -31,7 +31,7 @@ def load(name: str) -> Dataset:
     check_option("name", name, ("produc", "cigar"))
     return Dataset(
         name,
-        pd.read_csv(_FOLDER / f"{name}.csv", float_precision="round_trip"),
+        pd.read_csv(_FOLDER / f"{name}.csv"),
         read_weights(_FOLDER / f"{name}.gal").standardize("row"),
         (_FOLDER / f"{name}.txt").read_text(encoding="utf-8"),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import io
+import unicodedata
 import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -22,10 +23,13 @@ _EXCEL_ROWS = 2**20
 
 
 def read_sheet(content: bytes, name: str | None) -> Rows:
-    """The rows of the sheet ``name``, or of the only sheet that is not empty."""
+    """The rows of the sheet ``name``, or of the only sheet that holds a table."""
     with parsing("an Excel workbook"):
         sheets = _xls_sheets(content) if content[:2] == b"\xd0\xcf" else _xlsx_sheets(content)
         filled = {title: rows for title, sheet in sheets if (rows := _sheet_rows(sheet))}
+    if name is None:  # A sheet of notes has one column.
+        tables = {k: v for k, v in filled.items() if any(len(r) - r.count("") > 1 for _, r in v)}
+        filled = tables or filled
     rows = filled[choose(filled, name, "sheet with data")]
     width = max(len(row) for _, row in rows)
     check_cells(width * len(rows))
@@ -98,4 +102,4 @@ def _text(value: Any) -> str:
         return str(int(value))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -82,7 +83,7 @@ def choose(names: Collection[str], name: str | None, kind: str) -> str:
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """Text with ``\\n`` for line ends and no byte-order mark.
+    """Text with ``\\n`` for line ends, composed accents and no byte-order mark.
 
     Unless named, the encoding is the one that a byte-order mark shows, else UTF-16 or UTF-8 if
     the bytes fit, else Windows-1252, which covers Latin-1.
@@ -94,7 +95,7 @@ def decode(content: bytes, encoding: str | None = None) -> str:
         text = content.decode(encoding) if encoding else _utf8_or_western(content)
     except UnicodeDecodeError as error:
         raise DataError(
-            f"Line {_line_at(content, error.start)} is not {encoding or 'UTF-8 or Latin-1'} text. "
+            f"Line {_line_at(content, error.start)} is not {encoding or 'UTF-8'} text. "
             "Name the file's encoding, as in encoding='cp1250', or save it as UTF-8."
         ) from None
     except (LookupError, TypeError, UnicodeError):
@@ -104,7 +105,7 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(f"Line {line} holds binary data, not text. Check the file's extension.")
-    return text
+    return unicodedata.normalize("NFC", text)
 
 
 def _content(path: Any) -> bytes:
@@ -144,6 +145,8 @@ def _utf8_or_western(content: bytes) -> str:
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
+        if re.search(rb"[\xc2\xc3][\x80-\xbf]", content):  # UTF-8 with a stray byte
+            raise
         # Western words do not hold four accented letters in a row; other scripts' words do.
         if foreign := re.search(rb"[\xa1-\xff]{4}", content):
             raise UnicodeDecodeError("cp1252", content, *foreign.span(), "") from None

@@ -93,7 +93,11 @@ def _rectangle(rows: Rows, body: Integers, width: int) -> Any:
     check_cells(len(body) * width)
     cells = np.full((len(body), width), "", dtype=object)
     cells[1:] = rows.cells[rows.starts[body[1:], None] + np.arange(width)]
-    # R's write.table leaves out the corner cell above the row labels.
+    # R's write.table leaves out the corner cell above the row labels, which are distinct.
     first = rows[body[0]][:width]
+    if len(first) < width and len(set(cells[1:, 0])) < len(body) - 1 and any(cells[1:, 0]):
+        raise DataError(
+            f"Line {rows.lines[body[0]]} has {len(first)} cells where the other lines have {width}."
+        )
     cells[0, width - len(first) :] = first
     return cells[:, (cells != "").any(axis=0)]

@@ -111,7 +111,7 @@ def _is_default(axis: pd.Index) -> bool:
 
 def _numbers(source: Any) -> Floats:
     if isinstance(source, np.ma.MaskedArray):
-        source = source.astype(np.float64).filled(np.nan)
+        source = np.ma.filled(source.astype(np.float64), np.nan)
     try:
         values = np.asarray(source)
         if values.dtype.kind in "OUS":

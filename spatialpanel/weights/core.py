@@ -79,7 +79,9 @@ class Weights:
         ``"minmax"`` divides W by the smaller of its largest absolute row sum and its largest
         absolute column sum (Kelejian and Prucha 2010).
         """
-        return Weights(scaling.standardize(self._matrix, self.ids, method), self._ids)
+        scaled = Weights(scaling.standardize(self._matrix, self.ids, method))
+        scaled._ids = self._ids
+        return scaled
 
     def summary(self) -> WeightsSummary:
         """Links, islands, components, symmetry and the admissible range of λ."""

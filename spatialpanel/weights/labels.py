@@ -66,6 +66,8 @@ def label_key(label: object) -> str:
     text = label.decode("utf-8", "replace") if isinstance(label, bytes) else str(label)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text)
+    elif text.isdigit():
+        return text.lstrip("0") or "0"
     text = " ".join(text.replace("_", " ").split()).casefold()
     if whole := _WHOLE.fullmatch(text):
         return whole[1].strip("+") + (whole[2].lstrip("0") or "0")
@@ -80,6 +82,8 @@ def locate(ids: pd.Index, wanted: pd.Index) -> Integers:
     An exact match wins. The rest match by `label_key`, unless that would merge two units.
     """
     ids, wanted = _plain(ids), _plain(wanted)
+    if ids.dtype == wanted.dtype and ids.equals(wanted):
+        return np.arange(len(ids), dtype=np.int64)
     positions = np.array(ids.get_indexer(wanted), dtype=np.int64)
     open_rows = np.flatnonzero(positions < 0)
     if not len(open_rows) or (ids.dtype.kind in "iu" and wanted.dtype.kind in "iu"):

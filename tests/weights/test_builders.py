@@ -109,6 +109,7 @@ MANY = np.random.default_rng(1).random((30_000, 2))
         (lambda: weights.inverse_distance(MANY), "limit.*cutoff"),
         (lambda: weights.distance_band(MANY, 1), "limit.*cutoff"),
         (lambda: weights.knn(MANY, 20_000), "limit"),
+        (lambda: weights.knn(0 * MANY, 3), "at one place"),
         (lambda: weights.blocks(np.zeros(30_000)), "limit"),
         (lambda: weights.lattice(10**6, 10**6), "limit"),
         (lambda: weights.lattice(100, 100).to_frame(), "limit"),

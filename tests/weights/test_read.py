@@ -90,6 +90,7 @@ def test_gal_reads_however_it_is_laid_out(read, file, text):
         LINKS,
         LINKS.replace(".", ","),
         LINKS + "c a 0.5\n",
+        LINKS.replace("b a", "b A"),
         "from,to,weight\n" + LINKS.replace(" ", ","),
         "Trade, 1990\nexporter,importer,share\n" + LINKS.replace(" ", ","),
         "w;j;i\n" + "\n".join(";".join(line.split()[::-1]) for line in LINKS.splitlines()),
@@ -199,11 +200,12 @@ def test_matrix_market_and_matlab_files_from_scipy(read, matrix, kind):
 
 def test_one_of_several_matrices_is_chosen_by_name(read, tmp_path):
     with pd.ExcelWriter(tmp_path / "w.xlsx") as book:
+        pd.DataFrame({"Notes": ["Trade"]}).to_excel(book, sheet_name="Notes", index=False)
         FRAME.T.to_excel(book, sheet_name="A")
         FRAME.to_excel(book, sheet_name="B", startrow=2, startcol=1)
     (tmp_path / "w.mat").write_bytes(mat_file({"A": M.T, "B": M}))
     for file in ("w.xlsx", "w.mat"):
-        with pytest.raises(WeightsError, match=r"'A', 'B'.*name="):
+        with pytest.raises(WeightsError, match=r": 'A', 'B'.*name="):
             read_weights(tmp_path / file)
         check(read_weights(tmp_path / file, name="B", ids=IDS))
 

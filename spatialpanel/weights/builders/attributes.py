@@ -45,6 +45,6 @@ def blocks(groups: Any, *, ids: Any = None) -> Weights:
         raise WeightsError("groups must be one column, with a group for each unit.") from None
     refuse_units(codes < 0, labels, "no group")
     n, sizes = len(codes), np.bincount(codes).astype(np.float64)
-    check_links(sizes @ (sizes - 1), "Use smaller groups.")
+    check_links(float(sizes @ (sizes - 1)), "Use smaller groups.")
     member = sparse.csr_array((np.ones(n), codes, np.arange(n + 1)), shape=(n, len(names)))
     return Weights(without_diagonal(member @ member.T), labels)

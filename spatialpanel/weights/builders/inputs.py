@@ -32,8 +32,9 @@ def labels_of(source: Any, ids: Any) -> tuple[pd.Index | None, Any]:
             raise WeightsError(f"ids={ids!r} is not a column.{suggestion(ids, source.columns)}")
         return as_labels(source[ids]), source.drop(columns=ids)
     if ids is None:
-        has_index = isinstance(source, pd.DataFrame | pd.Series)
-        return as_labels(source.index) if has_index else None, source
+        if isinstance(source, pd.DataFrame | pd.Series):
+            return as_labels(source.index), source
+        return None, source
     labels = as_labels(ids)
     if len(labels) != len(source):
         raise WeightsError(f"There are {len(source):,} units, but ids has {len(labels):,} labels.")

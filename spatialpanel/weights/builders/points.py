@@ -12,6 +12,7 @@ from spatialpanel._extras import require
 from spatialpanel._typing import Floats
 from spatialpanel.errors import WeightsError, check_option, listing
 from spatialpanel.weights.builders.inputs import geometries, labels_of, numeric_table
+from spatialpanel.weights.limits import MAX_LINKS
 
 #: The Earth's mean radius (2a + b)/3 on the WGS 84 ellipsoid.
 EARTH_KM = 6371.0088
@@ -44,6 +45,14 @@ class Points:
         """A k-d tree of the points."""
         from scipy.spatial import KDTree
 
+        # A tree cannot split points at one place, so each search among them visits them all.
+        places, _ = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(self.xyz), index=False))
+        crowds = np.bincount(places)
+        if crowds @ crowds > MAX_LINKS:
+            raise WeightsError(
+                f"Too many units lie at one place: {listing(self.labels[places == crowds.argmax()])}"
+                ". Merge them, or check their coordinates."
+            )
         return KDTree(self.xyz, balanced_tree=False)
 
     def chord(self, distance: float) -> float:

@@ -133,8 +133,11 @@ def _units(ends: Any) -> tuple[Any, pd.Index]:
     ids = read_labels(texts)
     if ids.dtype.kind == "i":
         return codes, ids
-    # The two columns may spell a unit differently, as 1 and 1.0; one column may not.
-    merged, _ = pd.factorize(np.array(list(map(label_key, texts)), dtype=object))
-    if any(len(np.unique(merged[side])) < len(np.unique(side)) for side in codes):
-        return codes, ids
-    return merged[codes], read_labels(texts[~pd.Index(merged).duplicated()])
+    # A destination may be an origin spelt another way, as 1.0 is 1 and LYON is Lyon.
+    origins = codes[0].max() + 1
+    keys = pd.Index(list(map(label_key, texts)), dtype=object)
+    single = np.flatnonzero(~keys[:origins].duplicated(keep=False))
+    same = np.append(np.full(origins, -1), keys[single].get_indexer(keys[origins:]))
+    units = np.cumsum(same < 0) - 1
+    units[same >= 0] = single[same[same >= 0]]
+    return units[codes], read_labels(texts[same < 0])

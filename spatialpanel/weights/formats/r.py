@@ -134,6 +134,7 @@ def _nb(item: Any, weights: Any = None) -> Content:
     lists = [np.asarray(part.value)[np.asarray(part.value) != 0] for part in item.value]
     n, counts, values = len(lists), list(map(len, lists)), None
     if weights is not None:
+        parts: list[Any]
         parts = [_values(w) if k else [] for w, k in zip(weights.value, counts, strict=True)]
         if list(map(len, parts)) != counts:
             raise ValueError("the weights do not match the neighbours")

@@ -27,7 +27,7 @@ from spatialpanel.weights.formats.content import (
     read_numbers,
 )
 from spatialpanel.weights.formats.edges import names_edges, read_edges
-from spatialpanel.weights.labels import as_labels, label_key
+from spatialpanel.weights.labels import as_labels, label_key, labels_from_text
 from spatialpanel.weights.matrices import canonical
 
 _NUMBERED = re.compile(r"([^0-9]*)([0-9]{1,18})")
@@ -49,7 +49,7 @@ def read_either(table: Table, header: bool | None, decimal: str | None) -> Conte
         with suppress(SpatialPanelError):
             content = read_matrix(table, header, decimal)
             has_loops = (table.cells[:, 0] == table.cells[:, 1]).any()
-            has_fractions = any(is_number(c) and not c.isdigit() for c in table.cells[:, :2].flat)
+            has_fractions = any(_is_fraction(cell) for cell in table.cells[:, :2].flat)
             if has_loops or has_fractions or not content.matrix.diagonal().any():
                 return content
     return read_edges(table, header, decimal)
@@ -101,6 +101,10 @@ def read_stata_text(rows: Rows, top: int, decimal: str | None) -> Content:
         return read_matrix(number_rows(body, width, "a row of the matrix"), False, decimal)
     links = np.delete(np.arange(len(body.cells)), units)
     return neighbour_lists(body, units, np.repeat(np.arange(n), body.widths - 1), links)
+
+
+def _is_fraction(text: str) -> bool:
+    return is_number(text) and labels_from_text([text]).dtype.kind != "i" and not text.isdigit()
 
 
 def _has_both_labels(table: Table) -> bool:
