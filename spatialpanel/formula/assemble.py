@@ -20,11 +20,11 @@ from spatialpanel.errors import (
 )
 from spatialpanel.formula.coding import Coder
 from spatialpanel.formula.columns import Plan, fill, plan_columns
-from spatialpanel.formula.design import MAIN, Design, Recipe
+from spatialpanel.formula.design import MAIN, Column, Design, Recipe
 from spatialpanel.formula.effects import build_effects
 from spatialpanel.formula.evaluate import Evaluator, Learned, Sample
 from spatialpanel.formula.model import Model
-from spatialpanel.formula.rows import find_causes, select
+from spatialpanel.formula.rows import count_of, find_causes, select
 from spatialpanel.formula.values import Basis, Labels
 from spatialpanel.panel.align import Aligned, align
 from spatialpanel.panel.layout import Panel
@@ -54,6 +54,7 @@ class Assembled:
     keep: Booleans | None
     origin: int  #: the sample's clock less the design's, which starts at 0 in a fit
     plan: Plan
+    columns: tuple[Column, ...]
     matrices: Mapping[str, Any]  #: labelled
 
 
@@ -162,7 +163,7 @@ def assemble(
         row_weights=None if inputs.row_weights is None else coder.remaining(inputs.row_weights),
         extras={n: pd.Series(coder.remaining(v), name=n) for n, v in inputs.extras.items()},
         notes=selection.notes + notes,
-        recipe=recipe(Assembled(selection.keep, origin, plan, labelled)),
+        recipe=recipe(Assembled(selection.keep, origin, plan, columns, labelled)),
         has_response=fitted is None or not np.isnan(y).any(),
     )
 
@@ -177,7 +178,7 @@ def _align_all(
         name = {MAIN: "W", ERROR: "W_error"}.get(key, f"W_named[{key!r}]")
         aligned[key] = align(matrix, name, panel, every)
         if surplus := aligned[key].surplus:
-            count = f"{len(surplus):,} unit{'s' * (len(surplus) > 1)}"
+            count = count_of(len(surplus), "unit")
             notes.append(f"Dropped {count} of {name} that the data lack: {listing(surplus)}.")
             warn(notes[-1], DroppedWarning)
     return aligned, tuple(notes)

@@ -28,6 +28,7 @@ _CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("FALSE", "False", "F"), False),
     **dict.fromkeys(("NULL", "None")),
     **{"np": np, "pd": pd, "pi": np.pi, "int": int, "float": float, "str": str, "bool": bool},
+    **{"len": len, "range": range},
 }
 _SUMMARIES = {
     **{"mean": np.nanmean, "median": np.nanmedian, "sum": np.nansum},
@@ -188,6 +189,10 @@ class Binder:
         if name in STATEFUL:
             return self.stateful(name, node)
         if name in _SUMMARIES:
+            if node.value.count(None) > 1:
+                raise node.error(
+                    f"{name}() sums up one column. For each row, use pmin() or pmax()."
+                )
             column = self.variable(node.arguments("x", "na.rm")["x"])
             return _python("call", None, [_constant(_SUMMARIES[name], node, name), column], node)
         function = functions.POINTWISE[name]

@@ -15,6 +15,7 @@ from spatialpanel.formula.evaluate import Evaluator, Learned, Sample
 from spatialpanel.formula.expr import WRAPPERS, Expr
 from spatialpanel.formula.limits import MAX_CELLS, MAX_COLUMNS
 from spatialpanel.formula.python import explained
+from spatialpanel.formula.rows import count_of
 from spatialpanel.formula.schemes import Scheme
 from spatialpanel.formula.transforms import coding_matrix
 from spatialpanel.formula.values import Basis, Labels
@@ -26,6 +27,7 @@ from spatialpanel.weights.labels import locate
 
 #: Columns with their names.
 Named = list[tuple[str, Floats]]
+_ACROSS_ROWS = ("shift", "diff", "pct_change")
 
 
 class Coder(Evaluator):
@@ -138,9 +140,11 @@ class Coder(Evaluator):
             else "The usual causes are the log of zero or of a negative number, and division by "
             "zero. Change the term, or remove these rows."
         )
-        count = f"{len(rows):,} row{'s' * (len(rows) > 1)}"
+        if any(e.op == "attribute" and e.value in _ACROSS_ROWS for e in expr.walk()):
+            advice = "Use lag() or diff(), which keep within a unit and go by its periods."
         return DataError(
-            f"{name} is infinite or undefined in {count}: {self.panel.describe(rows)}. {advice}"
+            f"{name} is infinite or undefined in {count_of(len(rows))}: "
+            f"{self.panel.describe(rows)}. {advice}"
         )
 
     def codes(self, expr: Expr) -> tuple[Integers, pd.Index]:

@@ -12,7 +12,7 @@ from spatialpanel._typing import Floats
 from spatialpanel.errors import DataError, ModelError, listing, suggestion
 from spatialpanel.formula.coding import Coder, Named
 from spatialpanel.formula.columns import Plan
-from spatialpanel.formula.expr import WRAPPERS, Expr
+from spatialpanel.formula.expr import WRAPPERS, Expr, term_text
 from spatialpanel.formula.functions import STEPS
 from spatialpanel.formula.rowwise import require_rowwise
 from spatialpanel.formula.values import Labels, from_array, labels_of
@@ -84,14 +84,13 @@ def differentiate(plan: Plan, coder: Coder, variable: str, lag: int) -> dict[str
     if isinstance(value, Labels) or coded or column.dtype.kind == "b":
         own = [f for f in factors if f.variables == {variable} and coder.is_categorical(f)]
         return _level_changes(plan, coder, variable, lag, own)
-    if any(e.op == "data" and e.value == variable for e in exprs) and not any(
-        _moves_smoothly(factor, variable, coder) for factor in factors
-    ):
+    slopes = _slopes(plan, coder, variable, lag, value)
+    if not slopes.any() and any(_is_column(expr, variable) for expr in exprs):
         raise ModelError(
             f"{variable!r} enters only through steps, such as a comparison, so it has no "
             "derivative to average. Make the step a column of the data."
         )
-    return {variable: _slopes(plan, coder, variable, lag, value)}
+    return {variable: slopes}
 
 
 def _is_column(expr: Expr, variable: str) -> bool:
@@ -105,12 +104,6 @@ def _is_step(expr: Expr, coder: Coder) -> bool:
     return expr.op == "C" or (expr.op == "call" and isinstance(coder.remembered(expr), Labels))
 
 
-def _moves_smoothly(expr: Expr, variable: str, coder: Coder) -> bool:
-    if expr.op in WRAPPERS or variable not in expr.variables or _is_step(expr, coder):
-        return False
-    return expr.op == "data" or any(_moves_smoothly(arg, variable, coder) for arg in expr.args)
-
-
 def _bases(plan: Plan, moved: _Moved) -> Floats:
     """Each column's base; zero where it does not depend on the variable."""
     fitted = moved.fitted
@@ -120,8 +113,14 @@ def _bases(plan: Plan, moved: _Moved) -> Floats:
     for run, width in zip(plan.regressors, widths, strict=True):
         if not run.split()[1] and not all(moved.unmoved(expr) for expr, _ in run.scheme):
             with np.errstate(invalid="ignore"):
-                for k, (_, values) in enumerate(moved.product(run.scheme)):
-                    out[:, at + k] = values
+                named = moved.product(run.scheme)
+            if len(named) != width:
+                raise ModelError(
+                    f"{term_text(run.term)} makes other columns when {moved.variable!r} changes, "
+                    "so they cannot be compared. For dummies, use C()."
+                )
+            for k, (_, values) in enumerate(named):
+                out[:, at + k] = values
         at += width
     return out
 
@@ -129,13 +128,14 @@ def _bases(plan: Plan, moved: _Moved) -> Floats:
 def _slopes(plan: Plan, coder: Coder, variable: str, lag: int, x: Floats) -> Floats:
     """Central differences, (f(x + h) − f(x − h)) / 2h with h = ε^⅓ times a scale of x.
 
-    A step relative to x itself keeps log(x) accurate near 0, but loses digits of poly(x) there.
-    So a step relative to the spread of x is taken as well, and is used wherever the two agree to
-    within the rounding error of the first.
+    A short step, relative to the smaller of x and its spread, keeps log(x) accurate near 0 but
+    loses digits of poly(x) there. So a long one, relative to the larger of x and its mean size,
+    is used wherever the two agree to within the rounding error of the first.
     """
     source = coder.remaining(coder.earlier(lag) if lag else np.arange(len(x)))
 
     def central(scale: Floats) -> tuple[Floats, Floats]:
+        """The slopes, and the most that rounding can add to each."""
         up, down = x + _EPS ** (1 / 3) * scale, x - _EPS ** (1 / 3) * scale
         high, low = (_bases(plan, _Moved(coder, variable, lag, v, True)) for v in (up, down))
         step = (up - down)[source, None]
@@ -143,17 +143,22 @@ def _slopes(plan: Plan, coder: Coder, variable: str, lag: int, x: Floats) -> Flo
         size = np.abs(np.where(np.isfinite(high), high, 0.0)).mean(axis=0) + np.abs(high)
         return (high - low) / step, 8 * _EPS * size / step
 
-    finite = np.abs(x[np.isfinite(x)])
-    smallest = min(finite[finite > 0].min(initial=1.0), 1.0)
+    size, known = np.abs(x), x[np.isfinite(x)]
     with np.errstate(all="ignore"):
-        short, noise = central(np.where(x == 0, smallest, np.abs(x)))
-        long, _ = central(np.maximum(np.abs(x), finite.mean() or 1.0))
+        near = np.clip(known.std(), 1e-4 * size, size)
+        near[x == 0] = np.abs(known[known != 0]).min(initial=1.0)
+        short, noise = central(near)
+        long, _ = central(np.maximum(size, np.abs(known).mean() or 1.0))
         slopes = np.where(np.abs(long - short) <= noise, long, short)
-    bad = np.flatnonzero(~np.isfinite(slopes).all(axis=1))
+        # Across a jump a small step changes the value by much, and half the step by as much.
+        jumps = np.abs(short) > 1e-3 * noise / (8 * _EPS)
+        if jumps.any():
+            jumps &= np.abs(central(near / 2)[0]) > 1.9 * np.abs(short)
+    bad = np.flatnonzero((jumps | ~np.isfinite(slopes)).any(axis=1))
     if len(bad):
         raise DataError(
             f"A term has no finite derivative with respect to {variable!r} at "
-            f"{coder.panel.describe(bad)}, as sqrt(x) has none at 0."
+            f"{coder.panel.describe(bad)}, as sqrt(x) has none at 0, nor a step where it jumps."
         )
     return slopes
 

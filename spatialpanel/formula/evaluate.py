@@ -113,7 +113,9 @@ class Evaluator:
         labels = self.labels(inner)
         if settings.get("levels") is not None:
             levels = pd.Index(list(settings["levels"]))
-            places = np.append(levels.get_indexer(labels.levels), -1)
+            places = np.append(levels.astype(str).get_indexer(labels.levels.astype(str)), -1)
+            exact = np.append(levels.get_indexer(labels.levels), -1)
+            places = np.where(exact < 0, places, exact)
             left_out = labels.codes[(places[labels.codes] < 0) & (labels.codes >= 0)]
             if len(left_out):
                 raise DataError(

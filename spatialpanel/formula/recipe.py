@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats
-from spatialpanel.errors import DataError, suggestion
+from spatialpanel.errors import DataError, listing, suggestion
 from spatialpanel.formula.assemble import (
     Assembled,
     Inputs,
@@ -79,6 +79,12 @@ class StoredFormula:
         recipe = partial(StoredFormula, model, self.index, declared, sample, learned)
         plan = replace(self.assembled.plan, instruments=())
         design = assemble(model, sample, inputs, learned, recipe, plan)
+        if design.columns != self.assembled.columns:
+            changed = set(design.columns) ^ set(self.assembled.columns) or design.columns
+            raise DataError(
+                "The new data do not make the fitted columns, in "
+                f"{listing(sorted({column.term for column in changed}))}. For dummies, use C()."
+            )
         if not all(name in table for name, k in model.response.reads if k <= 0):
             # Where new rows overlap the fitted ones, the fitted response is not theirs.
             design = replace(design, y=np.full(len(design.y), np.nan), has_response=False)

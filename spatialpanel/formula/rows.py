@@ -104,20 +104,20 @@ def select(
 
     notes, warnings = [], []
     if len(rows := drop(causes.get(("edge", "")))):
-        notes.append(f"Lags cost {_count(len(rows))} at the ends of the units' series.")
+        notes.append(f"Lags cost {count_of(len(rows))} at the ends of the units' series.")
     if len(rows := drop(zero)):
-        warnings.append(f"Dropped {_count(len(rows))} with a weight of zero.")
+        warnings.append(f"Dropped {count_of(len(rows))} with a weight of zero.")
     incomplete = {cause: mask & keep for cause, mask in causes.items() if cause[1]}
     rows = drop(np.logical_or.reduce(list(incomplete.values())) if incomplete else None)
     if len(rows) or unindexed:
         total = len(rows) + len(panel.row_index) - panel.n_rows
-        found = f"{_count(total)} with missing values ({_by_column(unindexed, incomplete)})"
+        found = f"{count_of(total)} with missing values ({_by_column(unindexed, incomplete)})"
         if missing == "raise":
             where = f", first at {panel.describe(rows)}" if len(rows) else ""
             raise DataError(f"The data have {found}{where}. Fill them, or pass missing='drop'.")
         warnings.append(f"Dropped {found}.")
     if len(rows := drop(causes.get(("gap", "")))):
-        found = f"{_count(len(rows))} whose lags fall in a gap in time ({panel.describe(rows)})"
+        found = f"{count_of(len(rows))} whose lags fall in a gap in time ({panel.describe(rows)})"
         if missing == "raise":
             raise DataError(f"The data have {found}. Fill the gaps, or pass missing='drop'.")
         warnings.append(f"Dropped {found}.")
@@ -133,8 +133,8 @@ def select(
     return Selection(None if keep.all() else keep, (*notes, *warnings))
 
 
-def _count(n: int) -> str:
-    return f"{n:,} row{'s' * (n != 1)}"
+def count_of(n: int, noun: str = "row") -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def _by_column(unindexed: Mapping[str, int], incomplete: Causes) -> str:

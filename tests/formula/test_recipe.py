@@ -173,8 +173,32 @@ def test_numbers_and_truth_values_can_be_categorical(build, data):
 
 @pytest.mark.parametrize(
     ("terms", "message"),
-    [("W(x):z", "inside an interaction"), ("I(x > 3)", "steps"), ("z", "No regressor")],
+    [
+        ("W(x):z", "inside an interaction"),
+        ("I(x > 3)", "steps"),
+        ("x.round()", "steps"),
+        ("z", "No regressor"),
+    ],
 )
 def test_a_derivative_that_would_mislead_is_refused(build, terms, message):
     with pytest.raises(ModelError, match=message):
         build("y ~ " + terms).derivatives("x")
+
+
+@pytest.mark.parametrize("term", ["sqrt(n)", "n.astype(int)", "x + n.between(1, 2):x"])
+def test_a_derivative_at_a_jump_or_a_pole_is_refused(build, data, term):
+    with pytest.raises(DataError, match="no finite derivative"):
+        build("y ~ " + term, data.assign(n=data.index % 4)).derivatives("n")
+
+
+def test_a_variable_far_from_zero_has_accurate_derivatives(build, data):
+    found = build("y ~ 0 + log(year - 1999) + I((year - 2001)^3)").derivatives("year")["year"]
+    assert_allclose(found.T, [1 / (data.year - 1999), 3 * (data.year - 2001) ** 2], atol=1e-7)
+
+
+def test_a_function_whose_columns_depend_on_the_data_is_refused(build, data):
+    design = build("y ~ 0 + pd.get_dummies(g)")
+    with pytest.raises(DataError, match="fitted columns"):
+        design.recipe.apply(data.assign(g=data.g.replace("p", "s")))
+    with pytest.raises(ModelError, match="other columns"):
+        design.derivatives("g")

@@ -48,6 +48,7 @@ def marked(error):
         ("y ~ W()", "W()", "needs an argument"),
         ("y ~ W(x, z)", "z", "W(a + z)"),
         ("y ~ log(W(x + z))", "W(x + z)", "W(I(x + z))"),
+        ("y ~ I(x + min(x, z))", "min(x, z)", "pmin()"),
         ("y ~ sqrt(x, z)", "sqrt(x, z)", "1 argument"),
         ("y ~ I(x.__class__)", "x.__class__", "attribute"),
         ("y ~ I(mean(x))", "mean(x)", "one value for each row"),
