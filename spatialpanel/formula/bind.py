@@ -22,7 +22,13 @@ from spatialpanel.panel.table import Table
 
 TIME_FUNCTIONS = ("lag", "lead", "diff")
 EFFECTS = ("fe", "re", "trend", "csa", "factors")
-_CATEGORICAL = ("C", "factor", "as.factor")
+#: The functions that make a categorical, with their settings.
+_CATEGORICAL = {
+    "C": ("contrasts", "levels"),
+    "factor": ("levels",),
+    "as.factor": (),
+    "relevel": ("ref",),
+}
 _CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "True", "T"), True),
     **dict.fromkeys(("FALSE", "False", "F"), False),
@@ -168,8 +174,7 @@ class Binder:
             column = self.table.require(self.setting(quoted), "Q()")
             return Expr("data", column, (), node)
         if name in _CATEGORICAL:
-            order = ("contrasts", "levels") if name == "C" else ("levels",)
-            given = node.arguments("x", *order)
+            given = node.arguments("x", *_CATEGORICAL[name])
             args = [self.variable(given.pop("x")), *map(self.constant, given.values())]
             return Expr("C", None, tuple(args), node, keywords=(None, *given))
         if name in _OUR_FUNCTIONS and not self.shadowed(name):

@@ -74,8 +74,9 @@ def fill(
     matrix = np.empty((coder.panel.n_rows, width), order="F")
     matrix[:, :intercept] = 1.0
     columns, endogenous = [_INTERCEPT] * intercept, []
+    spellings = _spellings(runs)
     for run in runs:
-        for column, values in _described(run, model.response, coder):
+        for column, values in _described(run, spellings, model.response, coder):
             if term_key(run.term) in model.endogenous:
                 endogenous.append(len(columns))
             matrix[:, len(columns)] = values
@@ -89,11 +90,32 @@ def fill(
     return matrix[:, : len(columns)], tuple(columns), tuple(endogenous)
 
 
-def _described(run: Run, response: Expr, coder: Coder) -> Iterator[tuple[Column, Floats]]:
+def _spellings(runs: tuple[Run, ...]) -> dict[frozenset[str], list[Run]]:
+    """The runs of each base. The first, an unlagged one if there is any, lends it its name."""
+    found: dict[frozenset[str], list[Run]] = {}
+    for run in sorted(runs, key=lambda run: run.term[0].op == "W" and len(run.term) == 1):
+        found.setdefault(term_key(run.split()[2]), []).append(run)
+    return found
+
+
+def _respelt(bases: Named, run: Run, runs: list[Run], coder: Coder) -> Named:
+    """In ``x:z + W(z:x)`` both columns have one base, or impacts would not pair them."""
+    text = term_text(runs[0].split()[2])
+    if text == term_text(run.split()[2]):
+        return bases
+    known = [c for other in runs if term_text(other.split()[2]) == text for c in other.base(coder)]
+    return [next((c for c in known if np.allclose(c[1], x, 1e-12, 0)), (n, x)) for n, x in bases]
+
+
+def _described(
+    run: Run, spellings: dict[frozenset[str], list[Run]], response: Expr, coder: Coder
+) -> Iterator[tuple[Column, Floats]]:
     lags, _, base = run.split()
     named = bases = run.base(coder)
     for wrapper in lags:
         named = coder.wrapped(wrapper, named)
+    if lags:
+        bases = _respelt(bases, run, spellings[term_key(base)], coder)
     own = [expr for factor in base for expr in factor.walk(stop=("between",))]
     for (name, values), (base_name, _) in zip(named, bases, strict=True):
         column = Column(

@@ -64,7 +64,7 @@ class Recipe(Protocol):
 
     def apply(
         self,
-        data: Any,
+        new_data: Any,
         W: Any = None,
         *,
         W_error: Any = None,

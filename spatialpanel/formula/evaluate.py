@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Booleans, Integers
-from spatialpanel.errors import DataError, listing
 from spatialpanel.formula import functions, python
 from spatialpanel.formula.expr import PYTHON, Expr
 from spatialpanel.formula.kept import Kept
@@ -28,6 +27,8 @@ from spatialpanel.formula.values import (
     is_rows,
     labels_of,
     to_array,
+    with_first,
+    with_levels,
 )
 from spatialpanel.panel.layout import Panel
 
@@ -108,21 +109,15 @@ class Evaluator:
         return value
 
     def categorical(self, expr: Expr) -> Labels:
-        inner = expr.args[0]
         settings = python.split_arguments(expr, [None, *map(self.value, expr.args[1:])])[1]
-        labels = self.labels(inner)
+        labels = self.labels(expr.args[0])
         if settings.get("levels") is not None:
-            levels = pd.Index(list(settings["levels"]))
-            places = np.append(levels.astype(str).get_indexer(labels.levels.astype(str)), -1)
-            exact = np.append(levels.get_indexer(labels.levels), -1)
-            places = np.where(exact < 0, places, exact)
-            left_out = labels.codes[(places[labels.codes] < 0) & (labels.codes >= 0)]
-            if len(left_out):
-                raise DataError(
-                    f"{inner.text} has values that are not among the levels in {expr.text}: "
-                    f"{listing(labels.levels[np.unique(left_out)])}."
-                )
-            labels = replace(labels, codes=places[labels.codes], levels=levels)
+            labels = with_levels(labels, pd.Index(list(settings["levels"])), expr.text)
+        if "ref" in settings:
+            # New data need not have the reference level, but the fitted data must.
+            fitting = expr.key not in self.learned.states
+            labels = with_first(labels, settings["ref"], required=fitting)
+            self.learned.states[expr.key] = {}
         return replace(labels, chosen=True, contrasts=settings.get("contrasts"))
 
     def labels(self, expr: Expr) -> Labels:

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialpanel.formula.design import MAIN
 from spatialpanel.formula.functions import is_na
-from spatialpanel.formula.limits import MAX_LAG, MAX_NODES
+from spatialpanel.formula.limits import MAX_CHAIN, MAX_LAG, MAX_NODES
 from spatialpanel.formula.syntax import Node
 
 #: Operations that run in the caller's own code, of which nothing can be assumed.
@@ -50,7 +50,7 @@ class Expr:
         self.keywords = keywords or (None,) * len(args)
         self.size: int = 1 + sum(arg.size for arg in args)
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
-        if self.size > MAX_NODES or self.depth > 150:
+        if self.size > MAX_NODES or self.depth > MAX_CHAIN:
             raise node.error("This term is too long. Compute it as a column of the data.")
         #: whether it holds a wrapper, and so must wait until rows have been dropped
         self.late: bool = op in WRAPPERS or any(arg.late for arg in args)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel.errors import DataError, listing, suggestion
+from spatialpanel.errors import DataError, listing
 from spatialpanel.formula.values import Basis, Labels, from_array, holes, to_array
 from spatialpanel.panel.numbers import refuse_numbers_as_text
 
@@ -122,21 +122,7 @@ def as_numeric(x: Any) -> Any:
     return np.append(numbers, np.nan)[x.codes]
 
 
-def relevel(x: Any, ref: Any) -> Labels:
-    if not isinstance(x, Labels):
-        raise TypeError("its first argument must be categorical, as in relevel(factor(g), 2)")
-    names = [str(level) for level in x.levels]
-    if str(ref) not in names:
-        raise DataError(
-            f"{ref!r} is not a level of {x.name!r}, which has {listing(names)}."
-            + suggestion(ref, names)
-        )
-    order = np.argsort(np.array(names) != str(ref), kind="stable")
-    codes = np.append(np.argsort(order), -1)[x.codes]
-    return replace(x, codes=codes, levels=x.levels[order], chosen=True, ordered=False)
-
-
-_OWN_TYPES = {is_na, is_in, ifelse, as_numeric, relevel}
+_OWN_TYPES = {is_na, is_in, ifelse, as_numeric}
 
 OPERATORS: dict[str, Any] = {
     **dict(zip(("==", "!=", "<", "<=", ">", ">="), _COMPARISONS, strict=True)),
@@ -165,7 +151,6 @@ POINTWISE: dict[str, Any] = {
     "ifelse": ifelse,
     "is.na": is_na,
     "as.numeric": as_numeric,
-    "relevel": relevel,
 }
 #: NumPy's spellings of the functions above that are not simply its ufuncs.
 EQUIVALENTS: list[tuple[Any, Any]] = [(np.where, ifelse), (np.isnan, is_na), (pd.isna, is_na)]

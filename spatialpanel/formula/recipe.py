@@ -26,8 +26,9 @@ from spatialpanel.formula.design import Design
 from spatialpanel.formula.evaluate import Learned, Sample
 from spatialpanel.formula.model import Model
 from spatialpanel.formula.rowwise import require_rowwise
-from spatialpanel.formula.values import Labels, from_array
+from spatialpanel.formula.values import Labels, from_array, labels_of, with_levels
 from spatialpanel.panel.arrange import PanelIndex, arrange, declared_order
+from spatialpanel.panel.codes import plain_index
 from spatialpanel.panel.extend import Joined, join, on_clock
 from spatialpanel.panel.layout import Panel
 from spatialpanel.panel.table import Table, as_array, take
@@ -46,7 +47,7 @@ class StoredFormula:
 
     def apply(
         self,
-        data: Any,
+        new_data: Any,
         W: Any = None,
         *,
         W_error: Any = None,
@@ -61,7 +62,7 @@ class StoredFormula:
         left out are the fitted ones. Lags reach back into the fitted rows, where the new data do
         not have a row or a column of their own. The new design's recipe remembers both.
         """
-        table = Table(data)
+        table = Table(new_data)
         for name in self.index.names:
             table.require(name, "The fitted index")
         model = replace(self.model, instruments=())
@@ -110,7 +111,7 @@ class StoredFormula:
                 )
         columns = {n: table.read(n)[panel.rows] for n in self.sample.columns if n in table}
         for name in {name for factor in model.factors() for name in factor.variables} & {*columns}:
-            columns[name] = _like_fitted(columns[name], self.sample.columns.get(name), name)
+            columns[name] = _like_fitted(columns[name], self.sample.columns[name], name)
         return columns
 
     def _with_history(self, sample: Sample, inputs: Inputs) -> tuple[Sample, Inputs]:
@@ -131,9 +132,9 @@ class StoredFormula:
 
 def _like_fitted(new: Any, old: Any, name: str) -> Any:
     """A new column of the kind that was fitted, numbers or labels."""
+    if isinstance(old, pd.Categorical):
+        return _with_categories(new, old, name)
     was, now = from_array(old[:1000], name), from_array(new, name)
-    if isinstance(old, pd.Categorical) and not isinstance(now, Labels):
-        return pd.Categorical(new)
     if isinstance(now, Labels) and not isinstance(was, Labels) and pd.notna(old[:1000]).any():
         if now.levels.dtype.kind in "iuf":
             return np.asarray(new, dtype=np.float64)
@@ -145,11 +146,19 @@ def _like_fitted(new: Any, old: Any, name: str) -> Any:
     return new
 
 
+def _with_categories(values: Any, old: pd.Categorical, name: str) -> pd.Categorical:
+    """The fitted categories in their order, which ``<`` may rely on, and then any others."""
+    labels, fitted = labels_of(values, name), plain_index(old.categories, name)
+    others = [level for level in labels.levels if level not in fitted]
+    labels = with_levels(labels, pd.Index([*fitted, *others]), name)
+    return pd.Categorical.from_codes(labels.codes, labels.levels, ordered=old.ordered)
+
+
 def _merged(new: Any, old: Any, joined: Joined) -> Any:
     """The new value on each row that has one, else the fitted value."""
     if new is None:
         return take(old, joined.old)
+    if isinstance(old, pd.Categorical) and isinstance(new, pd.Categorical):
+        old = old.set_categories(new.categories)
     both = as_array(pd.concat([pd.Series(new), pd.Series(old)], ignore_index=True))
-    if isinstance(old, pd.Categorical) and not isinstance(both, pd.Categorical):
-        both = pd.Categorical(both)
     return both[np.where(joined.new >= 0, joined.new, len(new) + joined.old)]

@@ -38,6 +38,9 @@ class Schemer:
         if path:  # The lags or means of all dummies would add up to a constant.
             self.spanned.add((path, frozenset()))
         categorical = [factor.key for factor in factors if self.is_categorical(factor)]
+        if not categorical:
+            self.spanned.add((path, term_key(factors)))
+            return [tuple((factor, False) for factor in factors)]
         numeric = term_key(factors).difference(categorical)
         parts: dict[frozenset[tuple[str, bool]], None] = {}
         for size in range(len(categorical) + 1):

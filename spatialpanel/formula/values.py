@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Booleans, Floats, Integers
-from spatialpanel.errors import DataError
+from spatialpanel.errors import DataError, listing, suggestion
 from spatialpanel.panel.codes import encode, plain_index
 from spatialpanel.panel.numbers import as_numbers, refuse_numbers_as_text
 from spatialpanel.panel.table import take
@@ -58,6 +58,33 @@ def labels_of(values: Any, name: str) -> Labels:
     if levels.dtype.kind == "f" and (abs(levels) < 2**53).all() and (levels % 1 == 0).all():
         levels = levels.astype(np.int64)
     return Labels(codes, levels, name)
+
+
+def with_levels(labels: Labels, levels: pd.Index, term: str) -> Labels:
+    """The same labels under the levels given, which match by value or as text."""
+    places = levels.get_indexer(labels.levels)
+    places = np.where(places < 0, levels.astype(str).get_indexer(labels.levels.astype(str)), places)
+    codes = np.append(places, -1)[labels.codes]
+    left_out = np.unique(labels.codes[(codes < 0) & (labels.codes >= 0)])
+    if len(left_out):
+        raise DataError(
+            f"{labels.name!r} has values that are not among the levels in {term}: "
+            f"{listing(labels.levels[left_out])}."
+        )
+    return replace(labels, codes=codes, levels=levels)
+
+
+def with_first(labels: Labels, reference: Any, required: bool) -> Labels:
+    """The same labels with ``reference`` as the first level."""
+    names = [str(level) for level in labels.levels]
+    if required and str(reference) not in names:
+        raise DataError(
+            f"{reference!r} is not a level of {labels.name!r}, which has {listing(names)}."
+            + suggestion(reference, names)
+        )
+    order = np.argsort([name != str(reference) for name in names], kind="stable")
+    codes = np.append(np.argsort(order), -1)[labels.codes]
+    return replace(labels, codes=codes, levels=labels.levels[order], ordered=False)
 
 
 def to_array(value: Any) -> Any:

@@ -44,7 +44,9 @@ class _Matrix:
     def over(self, units: Integers) -> Sparse:
         if len(units) == len(self.units):
             return self.matrix
-        return submatrix(self.matrix, np.searchsorted(self.units, units), self.row_standardized)
+        gapless = self.units[-1] == len(self.units) - 1
+        keep = units if gapless else np.searchsorted(self.units, units)
+        return submatrix(self.matrix, keep, self.row_standardized)
 
 
 def align(W: Any, name: str, panel: Panel, every: Panel) -> Aligned:

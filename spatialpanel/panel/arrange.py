@@ -60,11 +60,16 @@ def resolve_index(table: Table, index: Any, effects: tuple[str, ...]) -> PanelIn
     if len(pair) != 2:
         return PanelIndex()
     found = PanelIndex(pair[0], pair[1], source)
-    if pair[0].lower() in _TIME_NAMES and pair[1].lower() not in _TIME_NAMES:
+    if _looks_like_time(table, pair[0]) and not _looks_like_time(table, pair[1]):
         raise DataError(
             f"{found.swapped()} If it is right, pass index=({found.unit!r}, {found.time!r})."
         )
     return found
+
+
+def _looks_like_time(table: Table, name: str) -> bool:
+    dtype = table.read(name).dtype
+    return name.lower() in _TIME_NAMES or dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
 
 
 def declared_order(table: Table, index: PanelIndex) -> pd.Index | None:

@@ -59,7 +59,9 @@ def read_periods(labels: pd.Index, numbered: bool = True) -> pd.Index | None:
         if (numbers != numbers.round()).any():
             return labels
     packed = read_packed(numbers.astype(np.int64))
-    return pd.Index(numbers.astype(np.int64)) if packed is None else packed
+    if packed is not None:
+        return packed
+    return labels if labels.dtype == np.int64 else pd.Index(numbers.astype(np.int64))
 
 
 def _ticks(instants: Any) -> Integers:

@@ -21,9 +21,13 @@ def encode(values: Any, name: str | None) -> tuple[Integers, pd.Index]:
     if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values):  # A table of the range is much faster than hashing.
-            codes = np.subtract(values, low, dtype=np.int64)
-            return compress(codes, pd.Index(low + np.arange(high - low + 1), name=name))
+            codes, levels = compress(
+                np.subtract(values, low, dtype=np.int64), low + np.arange(high - low + 1)
+            )
+            return codes, pd.Index(levels, name=name)
     try:
+        if isinstance(values.dtype, pd.StringDtype):
+            return _encode_text(values, name)
         codes, levels = pd.factorize(values, sort=True)
     except (TypeError, NotImplementedError):
         raise DataError(
@@ -33,6 +37,16 @@ def encode(values: Any, name: str | None) -> tuple[Integers, pd.Index]:
     return codes.astype(np.int64, copy=False), plain_index(levels, name)
 
 
+def _encode_text(values: Any, name: str | None) -> tuple[Integers, pd.Index]:
+    """Labels usually first appear in sorted order, and then need no sorting."""
+    codes, levels = values.factorize()
+    codes, labels = codes.astype(np.int64, copy=False), np.asarray(levels).tolist()
+    if labels != sorted(labels):
+        order = np.array(sorted(range(len(labels)), key=labels.__getitem__))
+        codes, levels = np.append(np.argsort(order), -1)[codes], levels.take(order)
+    return codes, pd.Index(levels, name=name)
+
+
 def plain_index(labels: Any, name: str | None) -> pd.Index:
     """Labels of a nullable, Arrow or object type as the ordinary index of their values."""
     if not isinstance(labels.dtype, np.dtype | pd.StringDtype) or labels.dtype == object:
@@ -40,7 +54,7 @@ def plain_index(labels: Any, name: str | None) -> pd.Index:
     return pd.Index(labels, name=name, tupleize_cols=False)
 
 
-def compress(codes: Integers, levels: pd.Index) -> tuple[Integers, pd.Index]:
+def compress(codes: Integers, levels: Any) -> tuple[Integers, Any]:
     """The same codes, without the levels that do not occur. −1 stays."""
     used = np.zeros(len(levels) + 1, dtype=bool)
     used[codes] = True

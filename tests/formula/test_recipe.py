@@ -202,3 +202,22 @@ def test_a_function_whose_columns_depend_on_the_data_is_refused(build, data):
         design.recipe.apply(data.assign(g=data.g.replace("p", "s")))
     with pytest.raises(ModelError, match="other columns"):
         design.derivatives("g")
+
+
+def test_new_data_need_not_have_the_reference_level(build, data):
+    design = build("y ~ relevel(g, 'r')", W=None)
+    assert_array_equal(design.recipe.apply(data[data.g == "q"][:1]).X, [[1, 0, 1]])
+    assert list(design.derivatives("g")) == ["g[T.p]", "g[T.q]"]
+    with pytest.raises(DataError, match="not a level"):
+        build("y ~ relevel(g, 's')")
+
+
+def test_new_text_takes_the_order_of_the_fitted_categories(build, data):
+    fitted = data.assign(g=pd.Categorical(data.g, list("rqp"), ordered=True))
+    design = build("y ~ I(g > 'q') + I(lag(g) > 'q')", fitted)
+    assert_array_equal(design.recipe.apply(data[28:]).X, design.X[-7:])
+
+
+def test_the_longest_term_allowed_can_be_pickled_and_differentiated(build):
+    design = pickle.loads(pickle.dumps(build("y ~ 0 + I(x" + " + x" * 99 + ")")))
+    assert_allclose(design.derivatives("x")["x"], 100)

@@ -169,3 +169,13 @@ def test_a_function_of_an_endogenous_regressor_must_be_declared_too(build):
     with pytest.warns(InferenceWarning, match=r"W\(x\) is treated as exogenous"):
         build("y ~ x + W(x) | x ~ z")
     assert build("y ~ x + W(x) + lag(x) | x + W(x) ~ z + W(z)").endogenous == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("plain", "lagged"),
+    [("log(x/z)", "np.log(x / z)"), ("x:z", "z:x"), ("lag(y)", "lag(y, 1)"), ("C(g)", "factor(g)")],
+)
+def test_a_term_and_its_lag_share_a_base_however_they_are_spelt(build, plain, lagged):
+    columns = build(f"y ~ W({lagged}) + {plain} | fe(id)").columns
+    assert columns[0].name.startswith(f"W({lagged}")
+    assert [c.base for c in columns if c.spatial] == [c.name for c in columns if not c.spatial]
