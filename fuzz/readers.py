@@ -102,7 +102,7 @@ def main(group: str, arguments: list[str]) -> None:
 
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", SpatialPanelWarning)
-    limits = ["-timeout=20", "-rss_limit_mb=1500", "-max_len=6000"]
+    limits = ["-timeout=20", "-rss_limit_mb=1500", "-max_len=6000", "-len_control=0"]
     atheris.Setup([sys.argv[0], *limits, *arguments, str(corpus)], read)
     atheris.Fuzz()
 

@@ -125,7 +125,16 @@ def _square(matrix: Any) -> Sparse:
     _check_shape(matrix.shape)
     if matrix.dtype.kind not in "biuf":
         raise WeightsError(f"W must hold real numbers, not {matrix.dtype}.")
+    if getattr(matrix, "format", None) in ("csr", "csc"):
+        _check_compressed(matrix)
     return canonical(matrix)
+
+
+def _check_compressed(matrix: Sparse) -> None:
+    """SciPy's kernels crash on wild indices, and its own check skips a matrix that seems empty."""
+    starts, indices = matrix.indptr, matrix.indices
+    if (starts[1:] < starts[:-1]).any() or ((indices < 0) | (indices >= matrix.shape[0])).any():
+        raise WeightsError("The sparse matrix is damaged: its indices are out of order or range.")
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:

@@ -1,3 +1,4 @@
+import gzip
 import io
 import struct
 import sys
@@ -234,6 +235,18 @@ def test_r_workspaces_neighbour_lists_and_triangles():
         read_weights(R_FILES / "several.RData")
     with pytest.raises(WeightsError, match="limit"):
         read_weights(R_FILES / "sequence.rds")
+
+
+@pytest.mark.parametrize("starts", [(0, 2, 5, 5, 7, 0), (0, 2, 999, 5, 7, 8)])
+def test_damaged_column_pointers_are_refused_before_scipy_follows_them(read, starts):
+    files = {
+        "w.rds": (">6i", gzip.decompress((R_FILES / "sparse.rds").read_bytes())),
+        "w.mat": ("=6i", mat_file({"W": sparse.csc_array(M)})),
+    }
+    for file, (layout, content) in files.items():
+        right, wrong = struct.pack(layout, 0, 2, 5, 5, 7, 8), struct.pack(layout, *starts)
+        with pytest.raises(WeightsError, match="damaged"):
+            read(file, content.replace(right, wrong))
 
 
 def test_a_missing_extra_is_named(read, monkeypatch):

@@ -49,9 +49,10 @@ class Points:
         places, _ = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(self.xyz), index=False))
         crowds = np.bincount(places)
         if crowds @ crowds > MAX_LINKS:
+            crowd = self.labels[places == crowds.argmax()]
             raise WeightsError(
-                f"Too many units lie at one place: {listing(self.labels[places == crowds.argmax()])}"
-                ". Merge them, or check their coordinates."
+                f"Too many units lie at one place: {listing(crowd)}. "
+                "Merge them, or check their coordinates."
             )
         return KDTree(self.xyz, balanced_tree=False)
 

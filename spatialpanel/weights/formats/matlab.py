@@ -7,8 +7,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from scipy import sparse
-
 from spatialpanel.errors import WeightsError
 from spatialpanel.files.source import MAX_BYTES, check_size, choose, parsing
 from spatialpanel.weights.convert import matrix_and_labels
@@ -39,8 +37,6 @@ def read_matlab(content: bytes, name: str | None) -> Content:
         file, n = squares[name]
         check_units(n, f"The matrix {name!r} has")
         matrix = loadmat(io.BytesIO(file), variable_names=[name])[name]
-        if sparse.issparse(matrix) and matrix.format == "csc":
-            matrix.check_format(full_check=True)
         return Content(*matrix_and_labels(matrix))
 
 

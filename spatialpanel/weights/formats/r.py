@@ -162,7 +162,6 @@ def _sparse(item: Any) -> Content:
     rows = np.asarray(slots["i"].value)
     values = _values(slots["x"]) if "x" in slots else np.ones(len(rows))
     matrix = sparse.csc_array((values, rows, np.asarray(slots["p"].value)), shape=shape)
-    matrix.check_format(full_check=True)
     matrix, _ = matrix_and_labels(matrix)
     if "uplo" in slots:  # A symmetric matrix stores one triangle.
         matrix = matrix + matrix.T - sparse.diags_array(matrix.diagonal())
