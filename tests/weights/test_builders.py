@@ -122,6 +122,7 @@ MANY = np.random.default_rng(1).random((30_000, 2))
         (lambda: weights.exponential(XY, 1e6), "rounds to 0"),
         (lambda: weights.distance_band(XY, -1), "positive"),
         (lambda: weights.blocks(["n", None]), "no group"),
+        (lambda: weights.knn(weights.lattice(2, 2).sparse, 1), "a row for each unit"),
         (lambda: weights.queen(XY), "GeoDataFrame"),
     ],
 )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spatialpanel._extras import require
 from spatialpanel._typing import Floats
@@ -23,7 +24,8 @@ def labels_of(source: Any, ids: Any) -> tuple[pd.Index | None, Any]:
     """
     if isinstance(source, Mapping):
         source = pd.Series(source)
-    if isinstance(source, str) or not isinstance(source, Sized) or getattr(source, "ndim", 1) == 0:
+    has_rows = isinstance(source, Sized) and getattr(source, "ndim", 1) > 0
+    if not has_rows or isinstance(source, str) or sparse.issparse(source):
         raise WeightsError(f"Expected a row for each unit, not {type(source).__name__}.")
     if not len(source):
         raise WeightsError("There are no units to build weights for.")
@@ -59,7 +61,7 @@ def geometries(source: Any, labels: pd.Index | None) -> Any:
     """An array of shapely geometries, none of them missing or empty."""
     shapely = require("shapely", "geo", "Building weights from geometries")
     try:
-        shapes = np.asarray(getattr(source, "geometry", source), dtype=object)
+        shapes = np.asarray(getattr(source, "geometry", source), dtype=object).reshape(len(source))
         absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
     except (TypeError, ValueError):
         raise WeightsError("Expected a GeoDataFrame, a GeoSeries or a list of shapes.") from None
