@@ -1,0 +1,120 @@
+"""Traces of polynomials in a sparse matrix: exact for low powers, by probes for the rest."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdint cimport int32_t, int64_t
+
+cdef enum:
+    WIDTH = 8  # probes that share one pass over the matrix; a row of them fills a cache line
+
+BLOCK = WIDTH
+
+
+cdef void _step(
+    const int64_t[::1] indptr, const int32_t[::1] indices, const double[::1] data,
+    double a, double b, double c, const double* current, double* previous,
+    const double* other, double* squares, double* products,
+) noexcept nogil:
+    """previous ← (aW + bI) current + c previous, and its products with itself and ``other``."""
+    cdef Py_ssize_t i, j
+    cdef int64_t p
+    cdef double weight
+    cdef double[WIDTH] row, square, product
+    cdef const double* neighbour
+    for j in range(WIDTH):
+        square[j] = product[j] = 0
+    for i in range(indptr.shape[0] - 1):
+        for j in range(WIDTH):
+            row[j] = 0
+        for p in range(indptr[i], indptr[i + 1]):
+            weight, neighbour = data[p], current + <int64_t>indices[p] * WIDTH
+            for j in range(WIDTH):
+                row[j] += weight * neighbour[j]
+        for j in range(WIDTH):
+            row[j] = a * row[j] + b * current[i * WIDTH + j] + c * previous[i * WIDTH + j]
+            row[j] += 1e-140  # powers die away, and subnormal numbers are very slow
+            square[j] += row[j] * row[j]
+            product[j] += row[j] * other[i * WIDTH + j]
+        for j in range(WIDTH):
+            previous[i * WIDTH + j] = row[j]
+    for j in range(WIDTH):
+        squares[j], products[j] = square[j], product[j]
+
+
+def recur(
+    const int64_t[::1] indptr, const int32_t[::1] indices, const double[::1] data,
+    const double[:, ::1] probes, double centre, double radius, int steps,
+    bint chebyshev, bint symmetric,
+):
+    """``(squares, products)`` of vₖ = pₖ(X)z for k = 1..steps, with X = (W − centre I)/radius.
+
+    pₖ is the Chebyshev polynomial Tₖ, or the power of Barry and Pace (1999). squares[k − 1] is
+    vₖ′vₖ; products[k − 1] is vₖ′vₖ₋₁ if ``symmetric``, else vₖ′z. ``probes`` has BLOCK columns.
+    """
+    if probes.shape[1] != WIDTH or probes.shape[0] != indptr.shape[0] - 1:
+        raise ValueError("probes must have one row for each unit, and BLOCK columns")
+    cdef double[:, ::1] even = np.array(probes), odd = np.zeros_like(probes)
+    cdef double[:, ::1] squares = np.empty((steps, WIDTH)), products = np.empty((steps, WIDTH))
+    cdef double* current = &even[0, 0]
+    cdef double* previous = &odd[0, 0]
+    cdef const double* other = &probes[0, 0]
+    cdef double a, c
+    cdef int64_t work = 0
+    cdef int k
+    with nogil:
+        for k in range(steps):
+            a, c = 1 / radius, 0
+            if chebyshev and k:
+                a, c = 2 / radius, -1
+            if symmetric:
+                other = current
+            _step(
+                indptr, indices, data, a, -a * centre, c, current, previous,
+                other, &squares[k, 0], &products[k, 0],
+            )
+            current, previous = previous, current
+            work += data.shape[0] + probes.shape[0]
+            if work > 10_000_000:
+                work = 0
+                with gil:
+                    PyErr_CheckSignals()
+    return np.asarray(squares), np.asarray(products)
+
+
+def third_and_fourth_traces(
+    const int64_t[::1] indptr, const int32_t[::1] indices, const double[::1] data,
+    const int64_t[::1] t_indptr, const int32_t[::1] t_indices, const double[::1] t_data,
+):
+    """tr W³ and tr W⁴ from W and its transpose, holding one row of W² at a time."""
+    cdef Py_ssize_t i, j, n = indptr.shape[0] - 1
+    cdef int64_t p, q
+    cdef double[::1] square = np.zeros(n)
+    cdef double third = 0, fourth = 0, back, weight
+    with nogil:
+        for i in range(n):
+            for p in range(indptr[i], indptr[i + 1]):
+                j, weight = indices[p], data[p]
+                for q in range(indptr[j], indptr[j + 1]):
+                    square[indices[q]] += weight * data[q]
+            for p in range(t_indptr[i], t_indptr[i + 1]):
+                j, back = t_indices[p], 0
+                for q in range(t_indptr[j], t_indptr[j + 1]):
+                    back += square[t_indices[q]] * t_data[q]
+                third += square[j] * t_data[p]
+                fourth += back * t_data[p]
+            for p in range(indptr[i], indptr[i + 1]):
+                for q in range(indptr[indices[p]], indptr[indices[p] + 1]):
+                    square[indices[q]] = 0
+    return third, fourth
+
+
+def polynomial(const double[::1] coefficients, const double[::1] points):
+    """c₁x + c₂x² + … at each point, by Horner's rule."""
+    cdef double[::1] values = np.zeros(points.shape[0])
+    cdef Py_ssize_t i, k
+    with nogil:
+        for k in range(coefficients.shape[0] - 1, -1, -1):
+            for i in range(points.shape[0]):
+                values[i] = (values[i] + coefficients[k]) * points[i]
+    return np.asarray(values)
