@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
+from numbers import Integral
 from types import FrameType
 
 
@@ -87,3 +88,8 @@ def check_option(argument: str, value: object, known: Collection[str]) -> None:
             f"{argument}={value!r} is not known; choose one of {listing(known, len(known))}."
             + suggestion(value, known)
         )
+
+
+def check_seed(seed: object) -> None:
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise ModelError(f"seed={seed!r} must be a whole number, 0 or more.")

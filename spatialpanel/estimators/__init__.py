@@ -1,0 +1,1 @@
+"""From a design and its weights to estimates."""

@@ -1,0 +1,59 @@
+"""What every estimator hands to the results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialpanel._typing import Floats
+from spatialpanel.estimators.model import Model
+from spatialpanel.inference import HypothesisTest
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Estimates in the order of ``model.parameters``: β, then λ if there is one, then θ."""
+
+    model: Model
+    method: str  #: as it opens the summary's title, such as ``ML``
+    values: Floats
+    covariance: Floats  #: an infinite variance marks a parameter that is not identified
+    covariance_name: str
+    sigma2: float
+    residuals: Floats  #: u = y − λWy − Xβ − Dα, in the panel's row order
+    llf: float | None = None
+    converged: bool = True
+    boundary: tuple[str, ...] = ()  #: the parameters at an end of their range
+    notes: tuple[str, ...] = ()
+    tests: tuple[HypothesisTest, ...] = ()  #: those that belong to the method, for the summary
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def n_parameters(self) -> int:
+        """With σ², and with the fixed effects unless they were transformed away."""
+        return len(self.values) + 1 + (0 if self.model.restricted else self.model.fixed.rank)
+
+    @property
+    def aic(self) -> float | None:
+        return None if self.llf is None else 2.0 * (self.n_parameters - self.llf)
+
+    @property
+    def bic(self) -> float | None:
+        penalty = self.n_parameters * float(np.log(self.model.n_effective))
+        return None if self.llf is None else penalty - 2.0 * self.llf
+
+    @property
+    def beta(self) -> Floats:
+        return self.values[: len(self.model.design.columns)]
+
+    @property
+    def lam(self) -> float:
+        return 0.0 if self.model.lag is None else float(self.values[len(self.beta)])
+
+    @property
+    def theta(self) -> Floats:
+        return self.values[len(self.values) - len(self.model.errors.parameters) :]

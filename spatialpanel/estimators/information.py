@@ -1,0 +1,85 @@
+"""The covariance of ML estimates, from the expected information of all parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spatialpanel._typing import Booleans, Floats
+from spatialpanel.estimators.likelihood import Solution
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.traces import Traces
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The estimates as linear functions of scores in which β is orthogonal to the rest.
+
+    The scores are those of γ = Rβ, where R′R = X′ΠX, then of λ with X partialled out, θ and
+    log σ². Working in γ keeps collinear regressors from costing digits twice.
+    """
+
+    influence: Floats  #: estimates − truth ≈ influence @ scores
+    variance: Floats  #: of the scores, under normal errors with covariance σ²Ω
+    instrument: Floats | None  #: G(Xβ + Dα) less its fit on X: what λ's score is linear in
+    identified: Booleans
+
+    def covariance(self, meat: Floats | None = None) -> Floats:
+        """The sandwich for scores with variance ``meat``; classical without it."""
+        out = self.influence @ (self.variance if meat is None else meat) @ self.influence.T
+        out = (out + out.T) / 2
+        lost = np.flatnonzero(~self.identified)
+        out[lost, lost] = np.inf
+        return out
+
+
+def information(model: Model, solution: Solution) -> Information:
+    k, sigma2 = len(solution.beta), solution.sigma2
+    R = solution.triangle[:k, :k]
+    inverse = np.linalg.inv(R) if k else R
+    if model.lag is None and not len(solution.theta):
+        variance = hessian = np.array([[model.n_effective / 2]])
+    else:
+        at = solution.covariance
+        variance, hessian = Traces(model, solution.lam, solution.theta, solution.axes, at).compute()
+    instrument, slope = None, np.zeros(k)
+    if model.lag is not None:
+        # Wy = G(Xβ + Dα) + Gu, and Wy is already among the demeaned columns.
+        sample = solution.sample
+        instrument = sample.combine(np.eye(k + 1)[k])
+        instrument -= model.lag.multiply(solution.lam, solution.residuals)
+        slope = inverse @ (inverse.T @ sample.cross(solution.project(instrument))[:k])
+        instrument -= sample.combine(slope)
+        mean = np.zeros_like(variance)
+        mean[0, 0] = instrument @ solution.project(instrument) / sigma2
+        variance, hessian = variance + mean, hessian + mean
+    bread, known = _invert(hessian, solution)
+    influence = linalg.block_diag(sigma2 * inverse, bread[:-1]) if k else bread[:-1]
+    influence[:k, k:] = -np.outer(slope, bread[0])
+    full = np.zeros((k + len(variance),) * 2)
+    full[:k, :k], full[k:, k:] = np.eye(k) / sigma2, variance
+    return Information(influence, full, instrument, np.append(np.ones(k, dtype=bool), known[:-1]))
+
+
+def _invert(hessian: Floats, solution: Solution) -> tuple[Floats, Booleans]:
+    """The inverse on the parameters that are identified, and which those are.
+
+    A parameter on which the likelihood is flat, such as ``rho_mu`` at ``phi`` = 0, is set aside.
+    So are those that share a flat direction.
+    """
+    size = len(hessian)
+    stretch = np.ones(size)
+    for j, (axis, value) in enumerate(zip(solution.axes, solution.theta, strict=True)):
+        x = float(np.clip(axis.coordinate(value), axis.neutral - 3, axis.neutral + 30))
+        stretch[size - 1 - len(solution.theta) + j] = abs(axis.value(x + 1) - axis.value(x))
+    known = hessian.diagonal() * stretch**2 > 1e-13
+    if size - 1 > len(solution.theta):
+        known[0] = True
+    scale = np.where(known, hessian.diagonal(), np.inf) ** -0.5
+    left, values, right = np.linalg.svd(hessian * np.outer(scale, scale))
+    full = values > 1e-10
+    known &= np.abs(right[~full]).max(axis=0, initial=0.0) < 1e-3
+    inverse = (right[full].T / values[full]) @ left[:, full].T * np.outer(scale, scale)
+    return inverse * known[:, None], known

@@ -1,0 +1,20 @@
+"""The seam between ``fit`` and the estimators."""
+
+from __future__ import annotations
+
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.robust.settings import Vcov
+
+
+class Method:
+    """A way to estimate, with its settings: what ``fit`` takes as ``method``."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The data columns that it needs beside the formula's."""
+        return ()
+
+    def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+        """Fit the model, or refuse it with the reason."""
+        raise NotImplementedError

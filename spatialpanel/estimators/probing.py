@@ -1,0 +1,57 @@
+"""Probes for a model's traces, over the rows of a stratum and over its fixed effects."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialpanel._typing import Floats, Integers
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.probes import colour_graph, is_exact, probe_count, signed_probes
+
+#: More colours than this add nothing: the multipliers have died out between like units.
+_MOST_COLOURS = 256
+
+
+def unit_colours(model: Model, count: int) -> Integers:
+    size = model.design.panel.n_units
+    return colour_graph(model.unit_graph, size, min(count, _MOST_COLOURS))
+
+
+def row_colours(
+    model: Model, across_periods: bool, strata: bool = True, count: int | None = None
+) -> Integers:
+    """Colours for the rows of a stratum, or with ``strata=False`` for all rows.
+
+    Say ``across_periods`` if the matrix to be probed links a unit's periods to each other.
+    """
+    panel = model.design.panel
+    whole = not (strata and model.errors.separable)
+    rows = panel.n_rows if whole else panel.n_units
+    unit = panel.unit[:rows]
+    if not whole or not across_periods:
+        if is_exact(panel.n_units, rows):
+            return unit
+        return unit_colours(model, probe_count(rows))[unit]
+    count = count or (rows if is_exact(rows, rows) else probe_count(rows))
+    if count >= rows:
+        return np.arange(rows, dtype=np.int64)
+    phases = min(panel.n_periods, count // 4)
+    return unit_colours(model, count // phases)[unit] * phases + panel.period % phases
+
+
+def effect_probes(model: Model) -> Floats:
+    """Probes with a row for each column of a stratum's D."""
+    D = model.errors.layout.within.D
+    assert D is not None
+    rows, order = D.shape
+    if is_exact(order, rows):
+        return np.eye(order)
+    count, colours, used = min(probe_count(rows), _MOST_COLOURS), [], 0
+    for dummies, kept in zip(model.fixed.dummies, model.fixed.kept, strict=True):
+        if dummies.grouping.role == "unit":
+            own = unit_colours(model, count)[kept]
+        else:
+            own = np.arange(kept.sum()) % count
+        colours.append(used + own)
+        used += int(own.max(initial=-1)) + 1
+    return signed_probes(np.concatenate(colours), model.seed)
