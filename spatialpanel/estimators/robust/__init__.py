@@ -1,0 +1,1 @@
+"""Covariances that allow for non-normal, heteroskedastic or dependent errors."""

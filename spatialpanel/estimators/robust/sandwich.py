@@ -1,0 +1,80 @@
+"""The variance of the likelihood's scores when the errors do not have the model's covariance.
+
+Scores are in the order of ``Information``. With Ω_j as in ``traces``, that of a covariance
+parameter is ½ u′ΠΩ_jΠu/σ² less its mean, and λ's adds a term linear in u.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from spatialpanel._typing import Floats
+from spatialpanel.estimators.information import Information
+from spatialpanel.estimators.likelihood import Solution
+from spatialpanel.estimators.probes import is_exact, probe_count, signed_probes
+from spatialpanel.estimators.probing import row_colours
+from spatialpanel.estimators.robust.meat import MOST_PROBES, meat
+from spatialpanel.estimators.robust.settings import Dependence
+from spatialpanel.estimators.robust.whiten import Whitener
+from spatialpanel.estimators.sample import stack
+from spatialpanel.estimators.traces import Map, difference, neighbours, spatial_derivative
+
+
+def instruments(solution: Solution, found: Information) -> Floats:
+    """The columns a of the scores' linear parts a′Πu/σ², less their fit on the fixed effects."""
+    k = len(solution.beta)
+    inverse = linalg.solve_triangular(solution.triangle[:k, :k], np.eye(k)) if k else np.eye(0)
+    columns = [solution.sample.combine(inverse)]
+    columns += [] if found.instrument is None else [found.instrument]
+    return solution.residual(stack(columns))
+
+
+def covariance_derivatives(solution: Solution) -> list[Map]:
+    """Ω_j on all rows, for λ and θ."""
+    model, found = solution.model, list[Map]()
+    if model.lag is not None:
+        found.append(
+            partial(spatial_derivative, model.lag, solution.lam, solution.covariance.apply)
+        )
+    for j, axis in enumerate(solution.axes):
+        *ends, width = neighbours(solution.theta, j, axis)
+        above, below = (model.errors.at(end).apply for end in ends)
+        found.append(partial(difference, above, below, width))
+    return found
+
+
+def all_row_probes(solution: Solution) -> Floats:
+    model = solution.model
+    rows = model.design.panel.n_rows
+    count = rows if is_exact(rows, rows) else min(probe_count(rows), MOST_PROBES)
+    return signed_probes(row_colours(model, True, strata=False, count=count), model.seed)
+
+
+def kernel_meat(solution: Solution, found: Information, dependence: Dependence) -> Floats:
+    model, sigma = solution.model, np.sqrt(solution.sigma2)
+    whiten = Whitener(solution.covariance)
+    errors = whiten(solution.residuals) / sigma
+    scores = np.zeros((len(errors), len(found.variance)))
+    linear = instruments(solution, found)
+    if linear.size:
+        scores[:, : linear.shape[1]] = whiten(linear) * errors[:, None] / sigma
+    derivatives = covariance_derivatives(solution)
+    if not derivatives:
+        return meat(model, dependence, scores)
+
+    def whitened(derivative: Map, values: Floats) -> Floats:
+        return whiten(derivative(whiten.transposed(values)))
+
+    quadratic: list[Map] = [*(partial(whitened, d) for d in derivatives), lambda values: values]
+    # The residuals are Qε for a projector Q, so ε_i (Mε)_i has the mean (MQ)_ii.
+    z = all_row_probes(solution)
+    projected = z
+    if model.fixed:
+        projected = whiten(solution.residual(solution.covariance.apply(whiten.transposed(z))))
+    for j, M in enumerate(quadratic, start=len(solution.beta)):
+        terms = errors * M(errors[:, None])[:, 0] - np.einsum("ij,ij->i", z, M(projected))
+        scores[:, j] += terms / 2
+    return meat(model, dependence, scores - scores.mean(axis=0), errors, quadratic)
