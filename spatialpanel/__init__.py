@@ -1,1 +1,60 @@
 """Spatial panel econometrics from an R-style formula."""
+
+from spatialpanel import datasets, diagnostics, weights
+from spatialpanel.api import fit
+from spatialpanel.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DroppedWarning,
+    FormulaError,
+    InferenceWarning,
+    MissingExtraError,
+    ModelError,
+    SpatialPanelError,
+    SpatialPanelWarning,
+    WeightsError,
+)
+from spatialpanel.estimators.dynamic import DynamicML
+from spatialpanel.estimators.gmm import GMM
+from spatialpanel.estimators.moments import GM
+from spatialpanel.estimators.robust.settings import Cluster, DriscollKraay, SpatialHAC
+from spatialpanel.estimators.settings import DistanceDecay
+from spatialpanel.inference import HypothesisTest
+from spatialpanel.linalg import logdet
+from spatialpanel.results.impacts import Impacts
+from spatialpanel.results.results import Results
+from spatialpanel.weights import Weights, read_weights
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GM",
+    "GMM",
+    "BoundaryWarning",
+    "Cluster",
+    "ConvergenceWarning",
+    "DataError",
+    "DistanceDecay",
+    "DriscollKraay",
+    "DroppedWarning",
+    "DynamicML",
+    "FormulaError",
+    "HypothesisTest",
+    "Impacts",
+    "InferenceWarning",
+    "MissingExtraError",
+    "ModelError",
+    "Results",
+    "SpatialHAC",
+    "SpatialPanelError",
+    "SpatialPanelWarning",
+    "Weights",
+    "WeightsError",
+    "datasets",
+    "diagnostics",
+    "fit",
+    "logdet",
+    "read_weights",
+    "weights",
+]

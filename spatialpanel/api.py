@@ -1,0 +1,127 @@
+"""The library's one call."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.estimators.dynamic import DynamicML
+from spatialpanel.estimators.gmm import GMM
+from spatialpanel.estimators.method import Method
+from spatialpanel.estimators.ml import MaximumLikelihood
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.moments import GM
+from spatialpanel.estimators.robust.settings import VcovArgument, parse_vcov
+from spatialpanel.estimators.settings import ErrorArgument, ErrorSpec
+from spatialpanel.formula import build_design
+from spatialpanel.formula.design import Design
+from spatialpanel.linalg import METHODS
+from spatialpanel.results.results import Results
+
+_METHODS: dict[str, type[Method]] = {"ml": MaximumLikelihood, "gm": GM, "gmm": GMM}
+
+
+def fit(
+    formula: str,
+    data: Any,
+    W: Any = None,
+    *,
+    index: Any = None,
+    error: ErrorArgument = None,
+    W_error: Any = None,
+    method: str | Method = "ml",
+    correction: str = "auto",
+    vcov: VcovArgument = "classical",
+    logdet: str = "auto",
+    seed: int = 0,
+    W_named: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Results:
+    """Fit a spatial panel model.
+
+    Parameters
+    ----------
+    formula
+        ``response ~ regressors [| effects]``, such as ``"y ~ W(y) + x + W(x) | fe(unit, time)"``.
+    data
+        A long pandas, polars or pyarrow table, in any row order. It is never changed.
+    W
+        ``Weights``, a labelled DataFrame, a libpysal ``W`` or ``Graph``, an array or a sparse
+        matrix; or a mapping from period to any of these. It is used as given. Labelled weights
+        are matched to units by label; unlabelled ones follow the sorted unit labels.
+    index
+        The unit and time columns, or one name for a cross-section. By default, the frame's
+        two-level index, or the two columns in ``fe(unit, time)``.
+    error
+        ``"sar"``, ``"sma"``, ``"sec"``, ``DistanceDecay(...)`` or ``"ar1"``, or a spatial
+        process plus AR(1), as in ``"sar+ar1"``.
+    W_error
+        The errors' weights, if they are not ``W``.
+    method
+        ``"ml"``.
+    correction
+        ``"auto"`` removes the incidental-parameter bias of fixed effects. ``"none"`` is exactly
+        the fit with dummy variables.
+    vcov
+        ``"classical"``, ``"qml"`` (non-normal errors), ``"robust"`` (heteroskedasticity),
+        ``"cluster"`` (by unit) or ``"driscoll-kraay"``; or ``Cluster(...)``,
+        ``DriscollKraay(...)`` or ``SpatialHAC(...)``.
+    logdet
+        ``"auto"``, ``"eigen"``, ``"cholesky"``, ``"lu"``, ``"chebyshev"`` or ``"mc"``.
+    seed
+        For the random probes of approximate traces. The same call gives the same numbers.
+    W_named
+        Further matrices by name, for Durbin terms such as ``W(x, trade)``.
+    weights
+        Observation weights, as a column's name or a vector: a row's variance is σ² / weight.
+    missing
+        ``"drop"`` drops incomplete rows with a warning, and ``"raise"`` refuses them.
+    context
+        Variables that the formula may use beside the data's columns; by default, the caller's.
+    """
+    estimator, covariance = parse_method(method), parse_vcov(vcov)
+    check_option("correction", correction, ("auto", "none"))
+    check_option("logdet", logdet, METHODS)
+    check_seed(seed)
+    errors = ErrorSpec.parse(error)
+    design = build_design(
+        formula,
+        data,
+        W,
+        index=index,
+        W_error=W_error,
+        W_named=W_named,
+        weights=weights,
+        missing=missing,
+        extras=(*errors.columns, *covariance.columns, *estimator.columns),
+        context=caller_variables() if context is None else context,
+    )
+    _check_used(design, errors, W_error is not None)
+    if isinstance(estimator, MaximumLikelihood) and any(c.dynamic for c in design.columns):
+        estimator = DynamicML()
+    model = Model.build(design, errors, correction, logdet, seed)
+    return Results(estimator.estimate(model, covariance))
+
+
+def parse_method(method: str | Method) -> Method:
+    if isinstance(method, Method):
+        return method
+    check_option("method", method, _METHODS)
+    return _METHODS[method]()
+
+
+def caller_variables() -> Mapping[str, Any]:
+    """The variables of the code that called the function that calls this."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _check_used(design: Design, errors: ErrorSpec, second_matrix: bool) -> None:
+    own = any(effect.spatial == "own" for effect in design.random)
+    if second_matrix and not (own or isinstance(errors.spatial, str)):
+        raise ModelError("W_error is given, but the errors are not spatial. Pass error='sar'.")

@@ -1,0 +1,1 @@
+"""From estimates to summaries, tests, impacts and predictions."""

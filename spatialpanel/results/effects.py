@@ -1,0 +1,88 @@
+"""Recovered fixed effects, with standard errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._typing import Floats
+from spatialpanel.errors import InferenceWarning, ModelError, warn
+from spatialpanel.estimators.absorb import FixedEffects
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.mixed import Mixed
+from spatialpanel.estimators.sample import stack
+from spatialpanel.inference import inference_frame
+
+
+def effect_estimates(estimate: Estimate) -> tuple[Mixed, Floats, Floats]:
+    """The model on all rows, α̂ for the columns of D, and −∂α̂/∂(β, λ).
+
+    α̂ = K⁻¹D′Ω⁻¹(y − λWy − Xβ). Its covariance is σ²K⁻¹ + J Cov(β, λ) J′, which is the block
+    of the inverse information that a fit with dummies would give.
+    """
+    model, design = estimate.model, estimate.model.design
+    mixed = Mixed(model.errors.all_rows, model.errors.unpack(estimate.theta))
+    columns, rest = [design.X], design.y - design.X @ estimate.beta
+    if model.lag is not None:
+        lagged = model.lag.lag(design.y)
+        rest -= estimate.lam * lagged
+        columns.append(lagged - model.lag.multiply(estimate.lam, estimate.residuals))
+    fitted = mixed.effects(stack([*columns, rest]))
+    return mixed, fitted[:, -1], fitted[:, :-1]
+
+
+def fixed_effects(estimate: Estimate, centered: bool, alpha: float) -> pd.DataFrame:
+    fixed = estimate.model.fixed
+    if not fixed:
+        raise ModelError("The model has no fixed effects; add them as in 'y ~ x | fe(unit)'.")
+    mixed, found, slopes = effect_estimates(estimate)
+    # Levels outside the basis of D count as zero; a last row is kept for the intercept.
+    kept = np.append(np.concatenate(fixed.kept), False)
+    shift, means = _centring(fixed, centered)
+
+    def padded(values: Floats) -> Floats:
+        out = np.zeros((len(kept), *values.shape[1:]))
+        out[kept] = values
+        return out
+
+    values, slopes = (v + shift @ (means.T @ v) for v in (padded(found), padded(slopes)))
+    variance = padded(mixed.effect_variances())
+    if means.size:
+        across = padded(mixed.through_effects(means[kept])[1])
+        variance += (shift * (2 * across + shift @ (means.T @ across))).sum(axis=1)
+    k = slopes.shape[1]
+    variance = estimate.sigma2 * variance + (slopes @ estimate.covariance[:k, :k] * slopes).sum(1)
+    frame = inference_frame(values, np.sqrt(np.maximum(variance, 0.0)), alpha)
+    frame.index = _labels(fixed)
+    if len(kept) - 1 - fixed.rank > means.shape[1] - centered:
+        warn(
+            "Some of these fixed effects overlap, so redundant levels were set to zero before "
+            "centring. Only their sum on each row is identified.",
+            InferenceWarning,
+        )
+    return frame.iloc[np.roll(np.arange(len(frame)), 1)] if centered else frame.iloc[:-1]
+
+
+def _centring(fixed: FixedEffects, centered: bool) -> tuple[Floats, Floats]:
+    """U and V of the map I + UV′, which moves groupings' means to the first or the intercept."""
+    sizes = [len(d.squares) for d in fixed.dummies]
+    block = np.repeat(np.arange(len(sizes) + 1), [*sizes, 1])
+    level = [j for j, d in enumerate(fixed.dummies) if d.slope is None]
+    target = len(sizes) if centered else level.pop(0)
+    members = (block[:, None] == np.array(level, dtype=int)).astype(float)
+    return (block == target)[:, None] - members, members / members.sum(axis=0)
+
+
+def _labels(fixed: FixedEffects) -> pd.MultiIndex:
+    effects, levels = [], []
+    for dummies in fixed.dummies:
+        name = dummies.grouping.name
+        effects += [name if dummies.slope is None else f"trend({name})"] * len(dummies.squares)
+        levels += dummies.grouping.levels.tolist()
+    # Codes in order of appearance keep the index sorted, whatever the types of the labels.
+    arrays = [
+        pd.Index([*part, "Intercept"], dtype=object, tupleize_cols=False)
+        for part in (effects, levels)
+    ]
+    codes, uniques = zip(*(pd.factorize(array) for array in arrays), strict=True)
+    return pd.MultiIndex(levels=uniques, codes=codes, names=["effect", "level"])

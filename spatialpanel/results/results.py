@@ -1,0 +1,175 @@
+"""The one results type."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._typing import Floats
+from spatialpanel.diagnostics.battery import Diagnostics, battery
+from spatialpanel.errors import ModelError
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.inference import HypothesisTest, inference_frame, p_values, z_values
+from spatialpanel.results.effects import fixed_effects
+from spatialpanel.results.impacts import Impacts, impacts
+from spatialpanel.results.summary import Summary, effects_text, family
+from spatialpanel.results.testing import lr_test, wald_test
+
+
+class Results:
+    """A fitted model, as ``spatialpanel.fit`` returns it. Names follow statsmodels.
+
+    Inference is asymptotic: ``tvalues`` are compared with the normal distribution, as in splm.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+
+    @property
+    def formula(self) -> str:
+        return self._estimate.model.design.formula
+
+    @property
+    def params(self) -> pd.Series:
+        """The regressors' coefficients, then ``lambda``, then the parameters of the errors."""
+        return self._labelled(self._estimate.values)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._labelled(self._estimate.errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._labelled(z_values(self._estimate.values, self._estimate.errors))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._labelled(p_values(self.tvalues.to_numpy()))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals, in the columns ``lower`` and ``upper``."""
+        ends = self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy()
+        return pd.DataFrame(ends, self._names, ["lower", "upper"])
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimate.covariance, self._names, self._names, copy=True)
+
+    @property
+    def sigma2(self) -> float:
+        """The variance of the innovations."""
+        return self._estimate.sigma2
+
+    @property
+    def llf(self) -> float | None:
+        """The log-likelihood with all its constants; None for a method that has none."""
+        return self._estimate.llf
+
+    @property
+    def aic(self) -> float | None:
+        return self._estimate.aic
+
+    @property
+    def bic(self) -> float | None:
+        return self._estimate.bic
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._estimate.model.design.panel.n_rows
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.converged
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The parameters whose estimates lie at an end of their range."""
+        return self._estimate.boundary
+
+    @property
+    def tests(self) -> dict[str, HypothesisTest]:
+        """The tests that come with the method, by name; they also show in the summary."""
+        return {test.name: test for test in self._estimate.tests}
+
+    @property
+    def resid(self) -> pd.Series:
+        """u = y − λWy − Xβ − fixed effects, for the rows used, in the caller's order."""
+        return self._by_row(self._estimate.residuals, "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The response less ``resid``."""
+        return self._by_row(self._estimate.model.design.y - self._estimate.residuals, "fitted")
+
+    def summary(self) -> Summary:
+        return Summary(self._estimate)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each parameter, as R's broom gives it."""
+        frame = inference_frame(self._estimate.values, self._estimate.errors, alpha)
+        frame.insert(0, "term", self._names)
+        return frame
+
+    def glance(self) -> pd.DataFrame:
+        """One row that describes the fit as a whole."""
+        estimate, model = self._estimate, self._estimate.model
+        facts = {
+            "model": family(model)[0],
+            "effects": effects_text(model),
+            "method": estimate.method,
+            "nobs": self.nobs,
+            "n_units": model.design.panel.n_units,
+            "n_periods": model.design.panel.n_periods,
+            "sigma2": self.sigma2,
+            "llf": self.llf,
+            "aic": self.aic,
+            "bic": self.bic,
+            "converged": self.converged,
+        }
+        return pd.DataFrame([facts])
+
+    def effects(self, centered: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The fixed effects with their standard errors, indexed by effect and level.
+
+        The first grouping carries the overall level and any other sums to zero. With
+        ``centered``, all sum to zero beside an intercept, as in splm.
+        """
+        return fixed_effects(self._estimate, centered, alpha)
+
+    def impacts(self, method: str = "delta", *, draws: int = 1000, seed: int = 0) -> Impacts:
+        """Direct, indirect and total impacts, with errors by ``"delta"`` or ``"simulation"``."""
+        return impacts(self._estimate, method, draws, seed)
+
+    def diagnostics(self) -> Diagnostics:
+        """The specification tests that suit this model."""
+        return battery(self._estimate)
+
+    def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
+        """Test linear restrictions such as ``"x1 = x2"`` or ``"W(x1) = 0, W(x2) = 0"``."""
+        return wald_test(self._estimate, restrictions)
+
+    def lr_test(self, other: Results) -> HypothesisTest:
+        """Test the smaller of this fit and a nested one against the larger."""
+        if not isinstance(other, Results):
+            raise ModelError("lr_test takes another fit, as in large.lr_test(small).")
+        return lr_test(self._estimate, other._estimate)
+
+    def __repr__(self) -> str:
+        return f"<Results: {self._estimate.method} {self.formula}; {self.nobs:,} rows>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def _names(self) -> list[str]:
+        return [p.name for p in self._estimate.model.parameters]
+
+    def _labelled(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    def _by_row(self, values: Floats, name: str) -> pd.Series:
+        panel = self._estimate.model.design.panel
+        order = np.argsort(panel.rows)
+        return pd.Series(values[order], panel.row_index[panel.rows[order]], name=name)
