@@ -1,0 +1,3 @@
+from spatialpanel._typing import Integers
+
+def spread_colours(indptr: Integers, indices: Integers, count: int) -> Integers: ...
