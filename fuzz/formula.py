@@ -76,7 +76,7 @@ def expression(choices, depth=0):
 
     form = pick(["column", "call", "call", "sign", "sign", "constant", "group"])
     if form == "column" or depth > 5:
-        return pick(COLUMNS)
+        return pick(COLUMNS[:2] * 6 + COLUMNS)  # Mostly numbers, or few formulas would compile.
     if form == "constant":
         return pick(CONSTANTS)
     first = expression(choices, depth + 1)
@@ -86,9 +86,9 @@ def expression(choices, depth=0):
         return pick(["({})", "-{}", "(!{})", "{{{}}}", "[{}]"]).format(first)
     others = [
         pick(["", "", "", "", *KEYWORDS]) + expression(choices, depth + 2)
-        for _ in range(pick([0, 0, 0, 1, 1, 2]))
+        for _ in range(pick([0, 0, 0, 0, 0, 1, 1, 2]))
     ]
-    return f"{pick(FUNCTIONS)}({', '.join([first, *others])})"
+    return f"{pick(FUNCTIONS[:7] * 3 + FUNCTIONS)}({', '.join([first, *others])})"
 
 
 def fuzz_parse(data):
@@ -113,6 +113,6 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", SpatialPanelWarning)
-    limits = ["-timeout=10", "-rss_limit_mb=1500", "-max_len=400"]
+    limits = ["-timeout=10", "-rss_limit_mb=1500", "-max_len=400", "-len_control=0"]
     atheris.Setup([sys.argv[0], *limits, *sys.argv[2:]], targets[sys.argv[1]])
     atheris.Fuzz()

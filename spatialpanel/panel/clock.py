@@ -44,8 +44,10 @@ def read_periods(labels: pd.Index, numbered: bool = True) -> pd.Index | None:
     if labels.dtype.kind == "O" and not isinstance(labels, pd.PeriodIndex):
         kind = pd.api.types.infer_dtype(labels)
         if kind in ("date", "datetime"):
-            aware = getattr(labels[0], "tzinfo", None) is not None
-            return pd.to_datetime(labels, utc=aware)
+            if getattr(labels[0], "tzinfo", None) is not None:
+                return pd.to_datetime(labels, utc=True)
+            # Nanoseconds, the unit that pandas 2 would choose, reach back only to 1677.
+            return pd.DatetimeIndex(np.array(labels.tolist(), dtype="datetime64[us]"))
         meant = read_text([str(label) for label in labels], numbered)
         if meant is None or (meant.dtype.kind == "O" and not isinstance(meant, pd.PeriodIndex)):
             return None

@@ -130,4 +130,6 @@ def _from_polars(column: Any) -> pd.Series:
 
 def take(values: Any, positions: Any) -> Any:
     """The values at ``positions``; −1 gives a missing value."""
+    if not isinstance(values, np.ndarray):
+        return values.take(positions, allow_fill=True)
     return pd.api.extensions.take(values, positions, allow_fill=True)
