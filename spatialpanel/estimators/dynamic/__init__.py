@@ -1,0 +1,7 @@
+"""Estimators."""
+
+from spatialpanel.estimators.method import Method
+
+
+class DynamicML(Method):
+    pass
