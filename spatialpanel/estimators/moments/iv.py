@@ -1,0 +1,143 @@
+"""Two-stage least squares, from one QR reduction of the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from spatialpanel._core.likelihood import triangle
+from spatialpanel._typing import Floats
+from spatialpanel.estimators.sample import TOLERANCE, stack
+
+#: An instrument is redundant when less than this share of its length is its own.
+REDUNDANT = 1e-9
+
+
+def lengths(values: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->j", values, values))
+
+
+def independent(r: Floats, candidates: Iterable[int], floor: Floats) -> list[int]:
+    """The columns that add more than their ``floor`` to the span of those before them."""
+    basis, kept = np.empty((len(r), len(r)), order="F"), list[int]()
+    for j in candidates:
+        rest, known = r[:, j], basis[:, : len(kept)]
+        for _ in range(2):  # the second pass restores the orthogonality that rounding loses
+            rest = rest - known @ (known.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > floor[j] and len(kept) < len(r):
+            basis[:, len(kept)] = rest / length
+            kept.append(j)
+    return kept
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """δ = (Z′P_H Z)⁻¹Z′P_H y, with redundant regressors and instruments left out.
+
+    The columns are the exogenous regressors, the excluded instruments, the endogenous
+    regressors and y. "Coordinates" are those in an orthonormal basis of the instruments H,
+    whose first vectors span the exogenous regressors.
+    """
+
+    values: Floats
+    r: Floats  #: r′r = values′values
+    instruments: list[int]  #: the independent columns of H
+    regressors: list[int]  #: the independent columns of Z
+    candidates: list[int]  #: all columns of Z
+    n_exogenous: int  #: how many of ``regressors`` are exogenous
+
+    @classmethod
+    def run(
+        cls,
+        exogenous: list[Floats],
+        excluded: Floats,
+        endogenous: Floats,
+        y: Floats,
+        project: Callable[[Floats], None],
+        redundant: float = REDUNDANT,
+    ) -> Regression:
+        values = stack([*exogenous, excluded, endogenous, y])
+        before = lengths(values)
+        project(values)
+        r, k = triangle(values), sum(block.shape[1] for block in exogenous)
+        end = k + excluded.shape[1]
+        share = np.full(len(r), TOLERANCE)
+        share[k:end] = redundant
+        # Demeaning leaves rounding errors in proportion to a column's length before it.
+        floor = np.maximum(share * lengths(r), 1e-13 * before)
+        candidates = [*range(k), *range(end, len(r) - 1)]
+        regressors = independent(r, candidates, floor)
+        instruments = independent(r, range(end), floor)
+        return cls(values, r, instruments, regressors, candidates, sum(j < k for j in regressors))
+
+    @cached_property
+    def _basis(self) -> tuple[Floats, Floats]:
+        q, r = np.linalg.qr(self.r[:, self.instruments])
+        return q, r
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """The coordinates of Z."""
+        return self.coordinates(np.eye(len(self.r))[:, self.regressors])
+
+    @cached_property
+    def identified(self) -> bool:
+        count = len(self.regressors)
+        floor = TOLERANCE * lengths(self.r[:, self.regressors])
+        return len(independent(self.fitted, range(count), floor)) == count
+
+    @cached_property
+    def gain(self) -> Floats:
+        """δ̂ − δ = ``gain`` times the coordinates of the errors."""
+        q, r = np.linalg.qr(self.fitted)
+        return _solve(r, q.T)
+
+    @cached_property
+    def combination(self) -> Floats:
+        """The weights on the columns that make the residuals."""
+        weights = np.zeros(len(self.r))
+        weights[-1] = 1.0
+        weights[self.regressors] = -self.gain @ self.coordinates(weights)
+        return weights
+
+    @property
+    def coefficients(self) -> Floats:
+        """δ̂, with zeros for redundant regressors."""
+        return -self.combination[self.candidates]
+
+    @property
+    def residuals(self) -> Floats:
+        return self.values @ self.combination
+
+    def squares(self, weights: Floats) -> float:
+        """The sum of squares of a combination of the columns."""
+        return float(np.square(self.r @ weights).sum())
+
+    def coordinates(self, weights: Floats) -> Floats:
+        """The coordinates of combinations of the columns."""
+        return self._basis[0].T @ (self.r @ weights)
+
+    def project(self, vectors: Floats) -> Floats:
+        """The coordinates of any vectors on the rows."""
+        return _solve(self._basis[1], (self.values.T @ vectors)[self.instruments], transpose=True)
+
+    def expand(self, coordinates: Floats) -> Floats:
+        """The vectors on the rows that have these coordinates."""
+        weights = np.zeros((len(self.r), coordinates.shape[1]))
+        weights[self.instruments] = _solve(self._basis[1], coordinates)
+        return (weights.T @ self.values.T).T
+
+    def propagate(self, vectors: Floats) -> Floats:
+        """The b with v′Z(δ̂ − δ) = b′u, for each column v."""
+        return self.expand(self.gain.T @ (self.values.T @ vectors)[self.regressors])
+
+
+def _solve(r: Floats, values: Floats, transpose: bool = False) -> Floats:
+    if not values.size:
+        return values
+    return linalg.solve_triangular(r, values, trans=int(transpose), check_finite=False)

@@ -1,0 +1,107 @@
+"""The subspaces on which quadratic moments are taken: within units, between units and groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._core.demean import split_periods
+from spatialpanel._typing import Floats, Integers, Sparse
+from spatialpanel.estimators.algebra import indicators
+from spatialpanel.estimators.lag import by_period
+from spatialpanel.estimators.moments.forms import Form
+from spatialpanel.estimators.moments.iv import REDUNDANT, independent, lengths
+from spatialpanel.estimators.moments.rows import Rows
+from spatialpanel.estimators.sample import stack
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """A projection of the rows.
+
+    In a regular panel it is a projection over time, by ``part``, ⊗ ``form`` over the units.
+    Otherwise ``form`` acts on all rows and ``part`` is "all".
+    """
+
+    form: Form
+    part: Literal["all", "within", "between"]
+    copies: int  #: the rank of the projection over time
+
+    @property
+    def rank(self) -> int:
+        return round(self.copies * self.form.trace(Form(self.form.size)))
+
+    def project(self, values: Floats) -> Floats:
+        out = stack([values])
+        periods = len(out) // self.form.size
+        if self.part != "all":
+            means = split_periods(out, np.full(periods, periods**-0.5))
+            if self.part == "between":
+                out = stack([np.tile(means.T * periods**-0.5, periods).T])
+        return apply(self.form, out).reshape(values.shape, order="F")
+
+
+def apply(form: Form, values: Floats) -> Floats:
+    """A form's product with vectors on the panel's rows."""
+    return values if form.is_identity else by_period(form.apply, values, form.size)
+
+
+def within(rows: Rows) -> Stratum:
+    """What is left of the filtered errors once every effect is removed.
+
+    The filter turns dummies D into D − ρMD, so MD is removed with D. The moments then hold
+    exactly, whatever the fixed effects are.
+    """
+    model, panel = rows.model, rows.model.design.panel
+    if rows.regular:
+        form, ones = Form(panel.n_units), np.ones((panel.n_units, 1))
+        if "time" in model.fixed.roles:
+            form = _off(form, [ones] if rows.M is None else [ones, rows.matrix(rows.M) @ ones])
+        if "unit" in model.fixed.roles or model.design.random:
+            return Stratum(form, "within", panel.n_periods - 1)
+        return Stratum(form, "all", panel.n_periods)
+    form = Form(panel.n_rows)
+    if model.design.random:
+        form -= _onto(rows, panel.unit)
+    for d in rows.leading.dummies:
+        form -= Form.outer(rows.scaled_sparse(d.matrix) @ sparse.diags_array(np.sqrt(d.gain)))
+    others = rows.dummies_beside(rows.leading)
+    if others.size:
+        form = _off(form, [others] if rows.M is None else [others, rows.lag(others)])
+    return Stratum(form, "all", 1)
+
+
+def between(rows: Rows) -> list[Stratum]:
+    """For each random effect, finest first, its means less those of the next coarser one."""
+    panel = rows.model.design.panel
+    groupings = sorted((e.grouping for e in rows.model.design.random), key=lambda g: -len(g.levels))
+    if rows.regular:
+        means = [Form(panel.n_units), *(_onto(rows, g.codes) for g in groupings[1:])]
+    else:
+        means = [_onto(rows, g.codes) for g in groupings]
+    forms = [*(fine - coarse for fine, coarse in zip(means, means[1:], strict=False)), means[-1]]
+    return [Stratum(form, "between" if rows.regular else "all", 1) for form in forms]
+
+
+def loadings(rows: Rows, codes: Integers) -> Sparse:
+    """An effect's dummies; in a regular panel, as they act on √T times the unit means."""
+    panel, levels = rows.model.design.panel, int(codes.max()) + 1
+    if rows.regular:
+        return indicators(codes[: panel.n_units], levels) * np.sqrt(panel.n_periods)
+    return rows.scaled_sparse(indicators(codes, levels))
+
+
+def _onto(rows: Rows, codes: Integers) -> Form:
+    return Form.outer(loadings(rows, codes) @ sparse.diags_array(rows.sizes(codes) ** -0.5))
+
+
+def _off(projection: Form, columns: list[Floats]) -> Form:
+    """A projection that also removes these columns."""
+    values = stack(columns)
+    floor = REDUNDANT * lengths(values)
+    q, r = np.linalg.qr(projection.apply(values))
+    kept = independent(r, range(r.shape[1]), floor)
+    return projection - Form.outer(q @ np.linalg.qr(r[:, kept])[0]) if kept else projection
