@@ -20,9 +20,10 @@ from spatialpanel.errors import (
 )
 from spatialpanel.formula.coding import Coder
 from spatialpanel.formula.columns import Plan, fill, plan_columns
-from spatialpanel.formula.design import MAIN, Column, Design, Recipe
-from spatialpanel.formula.effects import build_effects
+from spatialpanel.formula.design import MAIN, Column, Common, Design, Recipe
+from spatialpanel.formula.effects import build_effects, with_unit_intercepts
 from spatialpanel.formula.evaluate import Evaluator, Learned, Sample
+from spatialpanel.formula.expr import term_key
 from spatialpanel.formula.model import Model
 from spatialpanel.formula.rows import count_of, find_causes, select
 from spatialpanel.formula.values import Basis, Labels
@@ -144,6 +145,10 @@ def assemble(
     fixed, random = build_effects(
         model.effects, {name: coder.remaining(values) for name, values in grouped.items()}, panel
     )
+    common = _common(model, plan, coder)
+    if common is not None and common.averaged:
+        # An average has a mean of its own, which each unit's loading would carry into its level.
+        fixed = with_unit_intercepts(fixed, panel)
     labelled = {key: laid.labelled for key, laid in aligned.items()}
     return Design(
         formula=model.formula,
@@ -165,7 +170,19 @@ def assemble(
         notes=selection.notes + notes,
         recipe=recipe(Assembled(selection.keep, origin, plan, columns, labelled)),
         has_response=fitted is None or not np.isnan(y).any(),
+        common=common,
     )
+
+
+def _common(model: Model, plan: Plan, coder: Coder) -> Common | None:
+    if (common := model.common) is None:
+        return None
+    values, columns, _ = fill(plan.averaged, False, model, coder)
+    starts = coder.panel.starts
+    averages = np.add.reduceat(values, starts[:-1], axis=0) / np.diff(starts)[:, None]
+    names = tuple(column.name for column in columns)
+    response = any(term_key(term) == {model.response.key} for term in common.terms)
+    return Common(common.node.text, common.averaged, common.count, names, averages, response)
 
 
 def _align_all(

@@ -58,8 +58,8 @@ def build_design(
     found = resolve_index(table, index, index_candidates(effects))
     binder = Binder(table, {} if context is None else context, matrices)
     reserved = (*found.names, weights) if isinstance(weights, str) else found.names
-    model = specify(parts, binder, effects, reserved)
-    if found.unit is None and (matrices or effects):
+    model = specify(parts, binder, effects, reserved, lambda: arrange(table, found)[0].n_periods)
+    if found.unit is None and (matrices or effects or model.common):
         raise DataError(
             "Say which columns name the unit and the period, as in index=('state', 'year'); for "
             "a cross-section, index='state'."
@@ -94,6 +94,7 @@ def _check_time(model: Model, panel: Panel) -> None:
     timed = [expr.node for expr in exprs if expr.op == "shift"]
     timed += [effect.node for effect in model.effects if effect.kind == "trend"]
     if panel.periods.name is None:
+        timed += [model.common.node] if model.common else []
         for node in timed + [expr.node for expr in exprs if expr.op == "between"]:
             raise node.error("This needs a panel. Name its columns with index=(unit, time).")
     elif timed and not panel.ordered:

@@ -46,24 +46,24 @@ class Plan:
     intercept: bool
     regressors: tuple[Run, ...]
     instruments: tuple[Run, ...]
+    averaged: tuple[Run, ...] = ()
 
 
 def plan_columns(model: Model, coder: Coder) -> Plan:
     """Decide the coding of every term, and refuse a design that would be too large."""
     schemer = Schemer(coder.is_categorical, model.intercept or model.absorbs_intercept)
-    regressors, instruments = (
-        tuple(
-            Run(term, scheme)
-            for term, schemes in zip(terms, schemer.plan(terms), strict=True)
-            for scheme in schemes
-        )
-        for terms in (model.regressors, model.instruments)
-    )
-    runs = regressors + instruments
+    regressors, instruments = _runs(model.regressors, schemer), _runs(model.instruments, schemer)
+    averaged = _runs(model.averaged, Schemer(coder.is_categorical, True))
+    runs = regressors + instruments + averaged
     if runs:
         widths = [coder.width(run.scheme) for run in runs]
         coder.check_size(sum(widths), runs[widths.index(max(widths))].term[0])
-    return Plan(model.intercept and not model.absorbs_intercept, regressors, instruments)
+    return Plan(model.intercept and not model.absorbs_intercept, regressors, instruments, averaged)
+
+
+def _runs(terms: tuple[Term, ...], schemer: Schemer) -> tuple[Run, ...]:
+    planned = zip(terms, schemer.plan(terms), strict=True)
+    return tuple(Run(term, scheme) for term, schemes in planned for scheme in schemes)
 
 
 def fill(

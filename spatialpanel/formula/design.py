@@ -59,6 +59,18 @@ class RandomEffect:
     spatial: Literal["none", "same", "own"] = "none"
 
 
+@dataclass(frozen=True, eq=False)
+class Common:
+    """Common factors with a loading for each unit: ``csa(...)`` or ``factors(r)``."""
+
+    text: str  #: as written
+    averaged: bool  #: ``csa()``, and not ``factors()``
+    count: int | None  #: the r of ``factors(r)``; None where it is to be chosen
+    names: tuple[str, ...]  #: of the averaged columns
+    averages: Floats  #: periods × ``names``: the means over the rows that remain
+    response: bool  #: the current response is among the averaged columns
+
+
 class Recipe(Protocol):
     """The stored form of a compiled formula; `spatialpanel.formula.recipe` has the details."""
 
@@ -100,6 +112,7 @@ class Design:
     notes: tuple[str, ...]  #: what was left out, as sentences for the summary
     recipe: Recipe  #: evaluates the same formula, with the same transforms and levels, on new data
     has_response: bool = True  #: False if, in a design for new data, any of ``y`` is unknown (NaN)
+    common: Common | None = None
 
     def derivatives(self, variable: str, lag: int = 0) -> dict[str, Floats]:
         """How each column's ``base`` responds to a data column: arrays shaped like ``X``.

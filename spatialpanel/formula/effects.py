@@ -16,6 +16,8 @@ from spatialpanel.panel.layout import Panel
 from spatialpanel.panel.table import Table
 
 _KINDS = ("fe", "re", "trend")
+#: These stand among the effects too, and `common` reads them.
+COMMON = ("csa", "factors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +57,13 @@ def index_candidates(effects: tuple[Effect, ...]) -> tuple[str, ...]:
 
 def _read_call(call: Node, table: Table) -> Iterator[Effect]:
     kind = call.function
-    if kind in ("csa", "factors"):
-        raise call.error(f"Common factors, {kind}(), are not available in this version.")
+    if kind in COMMON:
+        return
     if kind is None or kind not in _KINDS:
         raise call.error(
-            "After | come effects, joined by +: fe(unit, time), re(unit) or trend(unit)."
-            + (suggestion(kind, _KINDS) if kind else "")
+            "After | come effects, joined by +: fe(unit, time), re(unit), trend(unit), csa() or "
+            "factors(r)."
+            + (suggestion(kind, _KINDS + COMMON) if kind else "")
         )
     spatial = "none"
     entries: list[Node] = []
@@ -118,6 +121,12 @@ def build_effects(
         else:
             fixed.append(FixedEffect(grouping, panel.clock.astype(np.float64)[panel.period]))
     return tuple(fixed), tuple(random)
+
+
+def with_unit_intercepts(fixed: tuple[FixedEffect, ...], panel: Panel) -> tuple[FixedEffect, ...]:
+    if any(effect.grouping.role == "unit" for effect in fixed):
+        return fixed
+    return FixedEffect(Grouping(str(panel.units.name), panel.unit, panel.units, "unit")), *fixed
 
 
 def _grouping(names: tuple[str, ...], columns: Mapping[str, Any], panel: Panel) -> Grouping:

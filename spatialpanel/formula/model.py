@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 from spatialpanel.errors import InferenceWarning, warn
 from spatialpanel.formula.bind import Binder
+from spatialpanel.formula.common import CommonTerms, read_common
 from spatialpanel.formula.design import MAIN
 from spatialpanel.formula.effects import Effect
 from spatialpanel.formula.expr import Expr, Term, term_key, term_text
@@ -26,18 +27,30 @@ class Model:
     endogenous: frozenset[frozenset[str]]  #: keys of terms
     instruments: tuple[Term, ...]  #: the excluded ones
     effects: tuple[Effect, ...]
+    common: CommonTerms | None = None
 
     @property
     def absorbs_intercept(self) -> bool:
-        return any(effect.kind == "fe" for effect in self.effects)
+        averaged = self.common is not None and self.common.averaged
+        return averaged or any(effect.kind == "fe" for effect in self.effects)
+
+    @property
+    def averaged(self) -> tuple[Term, ...]:
+        """The terms of ``csa()``."""
+        return () if self.common is None else self.common.terms
 
     def factors(self) -> Iterator[Expr]:
-        """Those of the regressors and the instruments."""
-        return (factor for term in self.regressors + self.instruments for factor in term)
+        """Those of the regressors, the instruments and the averages."""
+        terms = self.regressors + self.instruments + self.averaged
+        return (factor for term in terms for factor in term)
 
 
 def specify(
-    formula: Formula, binder: Binder, effects: tuple[Effect, ...], reserved: Collection[str]
+    formula: Formula,
+    binder: Binder,
+    effects: tuple[Effect, ...],
+    reserved: Collection[str],
+    periods: Callable[[], int],
 ) -> Model:
     """``reserved`` are the columns that ``.`` leaves out, beside the response's and effects'."""
     response = _response(formula.response, binder)
@@ -65,7 +78,10 @@ def specify(
         )
     lagged = [key for key, term in regressors.items() if _is_spatial_lag(term, response)]
     terms = [term for key, term in regressors.items() if key not in lagged]
-    for term in terms + excluded:
+    dynamic = [term for term in terms if is_dynamic(term, response)]
+    common = read_common(formula.effects, expander(), terms, dynamic, periods)
+    averaged = [t for t in (common.terms if common else ()) if term_key(t) != {response.key}]
+    for term in terms + excluded + averaged:
         for factor in term:
             _refuse_current_response(factor, response)
     _warn_of_undeclared(terms, endogenous)
@@ -78,6 +94,7 @@ def specify(
         frozenset(endogenous),
         tuple(excluded),
         effects,
+        common,
     )
 
 

@@ -21,6 +21,7 @@ from spatialpanel.formula.assemble import (
     read_inputs,
 )
 from spatialpanel.formula.coding import Coder
+from spatialpanel.formula.common import CommonTerms
 from spatialpanel.formula.derivatives import differentiate
 from spatialpanel.formula.design import Design
 from spatialpanel.formula.evaluate import Learned, Sample
@@ -58,14 +59,15 @@ class StoredFormula:
     ) -> Design:
         """The design of new rows, with the fitted columns, transforms, levels and clock.
 
-        The response may be absent or incomplete, and instruments are not made. Weights that are
-        left out are the fitted ones. Lags reach back into the fitted rows, where the new data do
-        not have a row or a column of their own. The new design's recipe remembers both.
+        The response may be absent or incomplete, and instruments and averages are not made.
+        Weights that are left out are the fitted ones. Lags reach back into the fitted rows, where
+        the new data do not have a row or a column of their own. The new design's recipe
+        remembers both.
         """
         table = Table(new_data)
         for name in self.index.names:
             table.require(name, "The fitted index")
-        model = replace(self.model, instruments=())
+        model = replace(self.model, instruments=(), common=self._without_averages())
         require_rowwise(model.factors(), self.sample, self.learned, "for new data")
         panel, unindexed = arrange(table, self.index)
         declared = declared_order(table, self.index)
@@ -78,7 +80,7 @@ class StoredFormula:
             sample, inputs = self._with_history(sample, inputs)
         learned = Learned(*(dict(part) for part in vars(self.learned).values()))
         recipe = partial(StoredFormula, model, self.index, declared, sample, learned)
-        plan = replace(self.assembled.plan, instruments=())
+        plan = replace(self.assembled.plan, instruments=(), averaged=())
         design = assemble(model, sample, inputs, learned, recipe, plan)
         if design.columns != self.assembled.columns:
             changed = set(design.columns) ^ set(self.assembled.columns) or design.columns
@@ -95,6 +97,9 @@ class StoredFormula:
         """See `Design.derivatives`."""
         coder = Coder(self.sample, self.learned, self.assembled.keep, design.panel, design.weights)
         return differentiate(self.assembled.plan, coder, variable, lag)
+
+    def _without_averages(self) -> CommonTerms | None:
+        return self.model.common and replace(self.model.common, terms=())
 
     def _fitted_panel(self) -> Panel:
         """All fitted rows, on the design's clock."""

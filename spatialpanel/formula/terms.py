@@ -94,9 +94,13 @@ class Expander:
             terms = _collect(sorted([*terms.values(), *crossed.values()], key=len), node)
         return terms
 
+    def is_response(self, node: Node) -> bool:
+        """Whether this is spelt as the response is, and so is a calculation, not terms."""
+        return "".join(node.bare.text.split()) == "".join(self.response.node.bare.text.split())
+
     def wrapped(self, node: Node) -> Terms:
         inner, matrix = self.binder.wrapped(node)
-        if "".join(inner.bare.text.split()) == "".join(self.response.node.bare.text.split()):
+        if self.is_response(inner):
             terms: Iterable[Term] = [(self.binder.variable(inner),)]  # y/pop ~ W(y/pop)
         else:
             terms = self.expand(inner).values()
