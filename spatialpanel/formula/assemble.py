@@ -180,6 +180,9 @@ def _common(model: Model, plan: Plan, coder: Coder) -> Common | None:
     values, columns, _ = fill(plan.averaged, False, model, coder)
     starts = coder.panel.starts
     averages = np.add.reduceat(values, starts[:-1], axis=0) / np.diff(starts)[:, None]
+    # Of a column that was centred in each period only rounding is left, which is no factor.
+    flat = np.ptp(averages, axis=0) <= 1e-13 * np.abs(values).max(axis=0)
+    averages[:, flat] = averages[0, flat]
     names = tuple(column.name for column in columns)
     response = any(term_key(term) == {model.response.key} for term in common.terms)
     return Common(common.node.text, common.averaged, common.count, names, averages, response)

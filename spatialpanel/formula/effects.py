@@ -62,8 +62,7 @@ def _read_call(call: Node, table: Table) -> Iterator[Effect]:
     if kind is None or kind not in _KINDS:
         raise call.error(
             "After | come effects, joined by +: fe(unit, time), re(unit), trend(unit), csa() or "
-            "factors(r)."
-            + (suggestion(kind, _KINDS + COMMON) if kind else "")
+            "factors(r)." + (suggestion(kind, _KINDS + COMMON) if kind else "")
         )
     spatial = "none"
     entries: list[Node] = []
