@@ -1,7 +1,5 @@
-"""Estimators."""
+"""Likelihood-based estimators of models with a lagged response."""
 
-from spatialpanel.estimators.method import Method
+from spatialpanel.estimators.dynamic.settings import DynamicML
 
-
-class DynamicML(Method):
-    pass
+__all__ = ["DynamicML"]

@@ -25,16 +25,22 @@ from spatialpanel.estimators.dynamic.terms import Dynamics, Level
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.strata import Covariance
+from spatialpanel.panel.layout import Panel
+
+
+def holes(panel: Panel) -> str | None:
+    """Missing rows or periods, in words that follow "does not cover"."""
+    if not panel.balanced:
+        return "an unbalanced panel"
+    gaps = np.flatnonzero(np.diff(panel.clock) > 1)
+    return f"the gap in time after {panel.periods[gaps[0]]}" if len(gaps) else None
 
 
 def irregularity(model: Model, lag: SpatialLag | None) -> str | None:
     """What puts the panel outside the large-T theory, to follow "does not cover"."""
-    design, panel = model.design, model.design.panel
-    if not panel.balanced:
-        return "an unbalanced panel"
-    if len(gaps := np.flatnonzero(np.diff(panel.clock) > 1)):
-        return f"the gap in time after {panel.periods[gaps[0]]}"
-    if design.row_weights is not None:
+    if reason := holes(model.design.panel):
+        return reason
+    if model.design.row_weights is not None:
         return "observation weights"
     if not model.fixed.regular:
         return "trends, or fixed effects other than those of units and periods"

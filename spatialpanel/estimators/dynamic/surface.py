@@ -57,7 +57,9 @@ class Surface:
 
     def reduced(self, theta: Floats) -> tuple[Floats, float]:
         """The triangle of [X, Wy, y] under Π, and log|Ω| but for the error filter."""
-        x = [axis.coordinate(value) for axis, value in zip(self.likelihood.axes, theta, strict=True)]
+        x = [
+            axis.coordinate(value) for axis, value in zip(self.likelihood.axes, theta, strict=True)
+        ]
         r, logdet = self.likelihood.reduced(np.array(x))
         if r is None:
             raise ModelError("The error covariance is singular at the bias-corrected estimates.")

@@ -1,0 +1,128 @@
+"""The root of the conditional scores less their exact mean: s(θ) + b(θ) = 0.
+
+It is consistent for fixed T whatever the initial values, and needs no stationarity. Without
+spatial terms it is the adjusted profile likelihood of Dhaene and Jochmans (2016); with them it
+is an M-estimator of the kind of Yang (2018).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialpanel._typing import Floats
+from spatialpanel.errors import ConvergenceWarning, warn
+from spatialpanel.estimators.dynamic.chart import Chart, Tie
+from spatialpanel.estimators.dynamic.conditional import Inference
+from spatialpanel.estimators.dynamic.responses import Responses
+from spatialpanel.estimators.dynamic.surface import Surface
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.robust.kernels import Kernel
+from spatialpanel.estimators.robust.settings import Dependence, Robust, Vcov
+
+_MAX_STEPS, _MAX_HALVINGS = 30, 6
+#: The squared length, in standard errors, of a Newton step after which the next is negligible.
+_SETTLED = 1e-4
+
+_NO_ROOT = (
+    "The recentred scores have no root, as often happens near a unit root in a short panel. The "
+    "estimates are where they come closest to zero, and the standard errors do not apply. Try "
+    "method='gmm', or a model of diff(y)."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    values: Floats
+    score: Floats
+    jacobian: Floats  #: minus the derivative of ``score``
+
+
+def recentred(
+    surface: Surface, responses: Responses, vcov: Vcov, tie: Tie | None, why: str = ""
+) -> Estimate:
+    """The estimate, with the sandwich covariance that holds for fixed T."""
+    values, found = _root(surface, responses, Chart(surface.free, tie))
+    centred = vcov if vcov.model_based else _Centred(vcov)
+    inference = Inference(surface, surface.solution(values), centred, tie)
+    information, moments = surface.slope(values).information, responses.moments(values, True)
+    meat = inference.meat(information + moments.variance)
+    if isinstance(vcov, Robust):
+        meat = meat + moments.variance  # This kernel does not link a unit's periods.
+    estimate = inference.sandwich(information - moments.slope, meat)
+    probed = "" if responses.exact else " Its traces are estimated from probes, by the seed."
+    notes = [f"{why}The bias of the fixed effects is removed by recentring the scores.{probed}"]
+    if not found:
+        warn(_NO_ROOT, ConvergenceWarning)
+        notes.append(_NO_ROOT)
+    return replace(
+        estimate,
+        method="Recentred QML",
+        covariance_name=estimate.covariance_name.replace(
+            "expected information", "fixed-T sandwich"
+        ),
+        converged=estimate.converged and found,
+        notes=(*estimate.notes, *notes),
+    )
+
+
+def _root(surface: Surface, responses: Responses, chart: Chart) -> tuple[Floats, bool]:
+    """Newton's method from the likelihood's peak, to the first root.
+
+    The recentred score of τ falls and then rises again. Its second root is spurious, so the
+    search keeps to where the score falls.
+    """
+
+    def evaluate(values: Floats) -> _Point:
+        slope, moments = surface.slope(values), responses.moments(values)
+        score = slope.score + moments.bias
+        return _Point(values, score, slope.information - moments.slope - chart.bend(score))
+
+    start = surface.start
+    metric = chart.inverse(start, surface.slope(start).information)
+    weights = metric[np.ix_(chart.free, chart.free)]
+
+    def size(point: _Point) -> float:
+        score = chart.tangent(point.values).T @ point.score
+        return float(score @ weights @ score)
+
+    here = evaluate(start)
+    for _ in range(_MAX_STEPS):
+        falling = chart.is_peak(here.values, here.jacobian)
+        step = (chart.inverse(here.values, here.jacobian) if falling else metric) @ here.score
+        if falling and abs(step @ here.score) < _SETTLED:
+            return chart.complete(here.values + step), True
+        for halving in range(_MAX_HALVINGS):
+            values = chart.complete(here.values + step / 3**halving)
+            if surface.outside(values):
+                continue
+            there = evaluate(values)
+            if size(there) < size(here) and (not falling or chart.is_peak(values, there.jacobian)):
+                break
+        else:
+            break
+        here, stalled = there, size(there) > 0.99 * size(here)
+        if stalled:
+            break
+    return here.values, False
+
+
+class _CentredKernel(Kernel):
+    def outer(self, scores: Floats) -> Floats:
+        return super().outer(scores - scores.mean(axis=0))
+
+
+class _Centred(Vcov):
+    """A robust covariance away from the likelihood's peak, where the scores do not sum to 0."""
+
+    model_based = False
+
+    def __init__(self, vcov: Vcov) -> None:
+        self._vcov = vcov
+
+    def dependence(self, model: Model) -> Dependence:
+        found = self._vcov.dependence(model)
+        kernels = tuple((sign, _CentredKernel(k.first, k.second)) for sign, k in found.kernels)
+        return replace(found, kernels=kernels)
