@@ -92,6 +92,11 @@ class LinearMoments:
         root, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=_REDUNDANT, lower=1)
         return linalg.solve_triangular(root[:rank, :rank], free[pivots[:rank] - 1], lower=True)
 
+    def dummy_moments(self, variance: Floats, root: Floats) -> Floats:
+        """U for the dummies' moments less their regression on the others. γ solves Ug = 0."""
+        count, n = self.instruments.count, self.instruments.n_dummies
+        return np.eye(n, count, count - n) - variance[count - n :] @ root.T @ root
+
     @cached_property
     def _transformed(self) -> Floats:
         return self.instruments.equations.apply(self.data)

@@ -83,8 +83,7 @@ class GMM(Settings, Method):
         if errors is not None:
             estimate = _with_rho(estimate, errors)
         notes = (*describe(self, roles, solution, grid), *estimate.notes, *_cautions(estimate))
-        estimate = replace(estimate, notes=notes)
-        return with_stability(estimate) if any(c.dynamic for c in design.columns) else estimate
+        return with_stability(replace(estimate, notes=notes))
 
 
 def _columns(model: Model) -> Floats:

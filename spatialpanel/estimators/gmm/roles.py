@@ -49,12 +49,39 @@ class _Regressor:
         return min(reads, default=0)
 
     @property
+    def newest(self) -> int:
+        return self.lag(self.column.variables)
+
+    @property
     def series(self) -> tuple[object, ...]:
         """Equal for the columns of one quantity, whatever their lags in time and space."""
-        k, name = self.lag(self.column.variables), self.column.base
+        k, name = self.newest, self.column.base
         level = name[name.rindex("[") :] if name.endswith("]") and "[" in name else ""
         whole = len(self.base) == 1
         return frozenset(e.key_at(-k) for e in self.base), level if whole else name
+
+
+@dataclass(frozen=True)
+class _Named:
+    """A quantity that is not strictly exogenous, by its data columns and its lag."""
+
+    variables: frozenset[str]
+    lag: int
+    predetermined: bool
+
+    def covers(self, column: Column) -> bool:
+        """All that is made from the same data columns: W(x), lag(x) and x:z go with x."""
+        return column.variables >= self.variables
+
+    def spares(self, regressor: _Regressor) -> bool:
+        """Whether a regressor that it covers is predetermined, rather than endogenous."""
+        margin = regressor.lag(self.variables) - self.lag + self.predetermined
+        if margin < 0:
+            raise ModelError(
+                f"{regressor.column.name!r} lies ahead of a regressor that is endogenous or "
+                "predetermined, so its lags are no valid instruments. Name it in its place."
+            )
+        return margin > 0
 
 
 def assign_roles(grid: Grid, settings: Settings) -> Roles:
@@ -65,9 +92,21 @@ def assign_roles(grid: Grid, settings: Settings) -> Roles:
         _Regressor(column, values, bases[column.term])
         for column, values in zip(design.columns, design.X.T, strict=True)
     ]
-    timing = _timing(regressors, settings)
-    _refuse_invalid_instruments(design.instruments)
     listed = [regressors[j] for j in design.endogenous]
+    named = [
+        _Named(variables, lag, predetermined)
+        for predetermined, names in ((True, settings.predetermined), (False, settings.endogenous))
+        for name in names
+        for variables, lag in _resolve(name, regressors)
+    ]
+    implied = [_Named(r.column.variables, r.newest, False) for r in listed if not r.column.dynamic]
+    _refuse_invalid_instruments(design.instruments, named + implied)
+    timing = {}
+    for r in regressors:
+        # The formula's endogenous regressors have their own instruments; their lags have none.
+        verdicts = [n.spares(r) for n in named + implied * (r not in listed) if n.covers(r.column)]
+        if verdicts or r.column.dynamic:
+            timing[r] = all(verdicts)
     instrumented = [r.column for r in (*timing, *listed)]
     spatial = design.spatial_lag or any(c.spatial or c.inner_spatial for c in instrumented)
     order = settings.spatial_order if spatial and MAIN in design.weights else 0
@@ -76,29 +115,13 @@ def assign_roles(grid: Grid, settings: Settings) -> Roles:
     return Roles(tuple(_past(grid, timing, order)), _with_lags(grid, own, order), order)
 
 
-def _timing(regressors: list[_Regressor], settings: Settings) -> dict[_Regressor, bool]:
-    """For each regressor that is not strictly exogenous, whether it is predetermined.
-
-    A name covers all that is made from its data columns: W(x), lag(x) and x:z go with x.
-    """
-    timing = {r: True for r in regressors if r.column.dynamic}
-    for predetermined, names in ((True, settings.predetermined), (False, settings.endogenous)):
-        for name in names:
-            for variables, lag in _resolve(name, regressors):
-                for r in regressors:
-                    if r.column.variables >= variables:
-                        sooner = predetermined or r.lag(variables) > lag
-                        timing[r] = timing.get(r, True) and sooner
-    return {r: timing[r] for r in regressors if r in timing}
-
-
 def _resolve(name: str, regressors: list[_Regressor]) -> list[tuple[frozenset[str], int]]:
     """The data columns that a name in the settings stands for, and at which lag."""
     variables = {v for r in regressors for v in r.column.variables}
     if name in variables:
         return [(frozenset([name]), 0)]
     found = [
-        (r.column.variables, r.lag(r.column.variables))
+        (r.column.variables, r.newest)
         for r in regressors
         if name.replace(" ", "")
         in {text.replace(" ", "") for text in (r.column.name, r.column.term, r.column.base)}
@@ -113,12 +136,12 @@ def _resolve(name: str, regressors: list[_Regressor]) -> list[tuple[frozenset[st
     return found
 
 
-def _refuse_invalid_instruments(instruments: tuple[Column, ...]) -> None:
-    if names := [column.name for column in instruments if column.dynamic]:
+def _refuse_invalid_instruments(instruments: tuple[Column, ...], named: list[_Named]) -> None:
+    if names := [c.name for c in instruments if c.dynamic or any(n.covers(c) for n in named)]:
         raise ModelError(
             f"The formula's instruments must be strictly exogenous, but {listing(names)} is made "
-            "from the response. GMM adds the response's lags itself: choose them with "
-            "GMM(lags=(first, last))."
+            "from the response or from a regressor that is not. GMM adds such lags itself: use "
+            "GMM(endogenous=..., lags=(first, last))."
         )
 
 
@@ -139,7 +162,7 @@ def _past(grid: Grid, timing: dict[_Regressor, bool], order: int) -> Iterator[Pa
         if not r.column.response_lag:
             groups.setdefault(r.series, []).append(r)
     for members in groups.values():
-        first = min(members, key=lambda r: (r.lag(r.column.variables), len(r.column.spatial)))
+        first = min(members, key=lambda r: (r.newest, len(r.column.spatial)))
         column, values = first.column, grid.history(first.base, first.column.base)
         predetermined = all(timing[r] for r in members)
         if not column.spatial or np.isnan(values).all():

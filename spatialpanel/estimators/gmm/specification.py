@@ -9,7 +9,7 @@ import numpy as np
 from spatialpanel.estimators.gmm.equations import Differences
 from spatialpanel.estimators.gmm.grid import Grid
 from spatialpanel.estimators.gmm.linear import whitener
-from spatialpanel.estimators.gmm.steps import Solution
+from spatialpanel.estimators.gmm.steps import Solution, Weighting
 from spatialpanel.inference import HypothesisTest, chi_squared_test, p_values
 
 #: A test, or a sentence that says why there is none.
@@ -34,10 +34,19 @@ def _hansen(solution: Solution) -> Outcome:
         return "There is no Hansen test, because the model is just identified."
     notes: tuple[str, ...] = ()
     if solution.step is not second:
-        other = solution.problem.criterion(solution.step.values[:k], efficient)
+        other = _criterion(solution, efficient)
         notes = (f"It uses the two-step estimates; the one-step estimates give {other:.6g}.",)
     null = "all moment conditions hold"
     return chi_squared_test("Hansen", null, second.criterion, df, notes=notes)
+
+
+def _criterion(solution: Solution, efficient: Weighting) -> float:
+    """The efficient criterion at the reported estimates, the period effects' among them."""
+    linear, values = solution.problem.linear, solution.step.values
+    U = linear.dummy_moments(efficient.variance, efficient.root)
+    g = U @ linear.at(values)
+    rest = g @ np.linalg.pinv(U @ efficient.variance @ U.T, 1e-12, hermitian=True) @ g
+    return solution.problem.criterion(values[: linear.n_slopes], efficient) + float(rest)
 
 
 def _level_moments(solution: Solution, hansen: HypothesisTest) -> Outcome:
@@ -59,7 +68,10 @@ def _level_moments(solution: Solution, hansen: HypothesisTest) -> Outcome:
 
 
 def _serial(solution: Solution, grid: Grid, order: int) -> Outcome:
-    """Σ Δu_t Δu_{t−order} over its standard error (Arellano and Bond 1991)."""
+    """Σ Δu_t Δu_{t−order} over its standard error (Arellano and Bond 1991).
+
+    The estimates vary with the level residuals too, which plm leaves out of ``shared``.
+    """
     linear, step, name = solution.problem.linear, solution.step, f"AR({order})"
     differences, changes = Differences(grid), np.zeros(grid.shape)
     changes[differences.period] = differences.apply(linear.errors(step.values))

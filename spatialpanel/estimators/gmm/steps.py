@@ -83,10 +83,8 @@ class Problem:
             theta, converged = self._search(theta, weighting)
         inverse = left_inverse(self._slopes(theta, weighting))
         B, Q = inverse[:, : len(T)] @ T, inverse[:, len(T) :] @ weighting.quadratic_root
-        # γ sets the dummies' moments equal to their regression on the other moments.
-        dummies = np.arange(len(b) - self.linear.instruments.n_dummies, len(b))
-        U = np.eye(len(b))[dummies] - weighting.variance[dummies] @ T.T @ T
-        U = np.linalg.solve(products[dummies, k:-1], U)
+        U = self.linear.dummy_moments(weighting.variance, T)
+        U = np.linalg.solve(products[len(b) - len(U) :, k:-1], U)
         return Step(
             np.concatenate([theta, U @ (b - G @ theta)]),
             self.criterion(theta, weighting),
