@@ -1,4 +1,12 @@
+import os
+
+# The tests run a process for each core on small matrices, where BLAS threads only compete.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+import spatialpanel as sp
 
 settings.register_profile(
     "seeded",
@@ -9,3 +17,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def produc():
+    return sp.datasets.load("produc")
