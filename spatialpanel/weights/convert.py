@@ -30,7 +30,7 @@ def matrix_and_labels(source: Any) -> tuple[Sparse, pd.Index | None]:
         return _from_frame(pd.DataFrame(columns))
     if isinstance(source, str | os.PathLike):
         raise WeightsError(f"W is the file name {str(source)!r}. Read it with read_weights(path).")
-    if source is None or isinstance(source, Mapping):
+    if source is None or (isinstance(source, Mapping) and not sparse.issparse(source)):
         raise WeightsError(
             "Expected one weights matrix (an array, a sparse matrix, a labelled DataFrame, or a "
             f"libpysal W or Graph), not {type(source).__name__}."

@@ -148,3 +148,8 @@ def test_the_summary_counts_and_escapes():
     # A grid's extreme eigenvalues are ±(2 cos(π/(r+1)) + 2 cos(π/(c+1))).
     top = 2 * np.cos(np.pi / 4) + 2 * np.cos(np.pi / 6)
     assert lattice(3, 5).summary().lambda_range == pytest.approx((-1 / top, 1 / top))
+
+
+def test_a_dictionary_of_keys_matrix_is_one_matrix_and_no_mapping_by_period():
+    matrix = np.array([[0.0, 2.0], [1.0, 0.0]])
+    assert np.array_equal(Weights(sparse.dok_array(matrix)).sparse.toarray(), matrix)

@@ -45,7 +45,7 @@ def knn(
     if k >= n:
         raise WeightsError(f"k={k} needs at least {k + 1} units, but there are {n}.")
     check_links(n * k, "Choose a smaller k.")
-    return Weights(from_links(n, *_nearest(located, k, ties == "all")), located.ids)
+    return Weights(from_links(n, *nearest_links(located, k, ties == "all")), located.ids)
 
 
 def distance_band(
@@ -106,7 +106,7 @@ def inverse_power(points: Points, power: float, cutoff: float | None) -> Weights
 
 
 def _by_distance(points: Points, cutoff: float | None, weigh: Callable[..., Floats]) -> Weights:
-    i, j = _pairs(points, cutoff)
+    i, j = pairs_within(points, cutoff)
     values = weigh(points.distances(i, j), i, j)
     if len(values) and not values.any():
         raise WeightsError("Every weight rounds to 0. Check the unit of distance and the decay.")
@@ -114,7 +114,7 @@ def _by_distance(points: Points, cutoff: float | None, weigh: Callable[..., Floa
     return Weights(upper + upper.T, points.ids)
 
 
-def _pairs(points: Points, cutoff: float | None) -> Any:
+def pairs_within(points: Points, cutoff: float | None) -> Any:
     """Each pair within ``cutoff``, once."""
     n = len(points)
     if cutoff is None:
@@ -132,7 +132,7 @@ def _pairs(points: Points, cutoff: float | None) -> Any:
     return tree.query_pairs(radius, output_type="ndarray").T
 
 
-def _nearest(points: Points, k: int, all_ties: bool) -> tuple[Integers, Integers]:
+def nearest_links(points: Points, k: int, all_ties: bool) -> tuple[Integers, Integers]:
     """Links to the k nearest. A row is asked again, for more, until its ties are all in view."""
     tree, noise, n = points.tree(), points.noise, len(points)
     pending, asked, links = tree.indices, k + 2, 0  # Tree order keeps the queries in the cache.
