@@ -13,8 +13,9 @@ from scipy import sparse
 
 import spatialpanel as sp
 
-#: A replication returns, for each quantity, its estimate and standard error.
-Draw = Mapping[str, tuple[float, float]]
+#: A replication returns, for each quantity, its estimate and standard error, and then the ends
+#: of its 95% interval unless that is the normal one.
+Draw = Mapping[str, tuple[float, ...]]
 
 
 def delaunay(n: int, seed: int = 0) -> tuple[Any, np.ndarray]:
@@ -47,15 +48,20 @@ def replicate(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sp.SpatialPanelWarning)
         draws = [draw(np.random.default_rng([seed, r])) for r in range(replications)]
-    values = np.array([[d[name] for name in truth] for d in draws])
-    miss, errors = values[..., 0] - np.array(list(truth.values())), values[..., 1]
+    values = np.array([[_with_interval(*d[name]) for name in truth] for d in draws])
+    true = np.array(list(truth.values()))
+    miss, errors = values[..., 0] - true, values[..., 1]
     columns = {
         "bias": miss.mean(axis=0),
         "rmse": np.sqrt((miss**2).mean(axis=0)),
         "se/sd": errors.mean(axis=0) / miss.std(axis=0, ddof=1),
-        "coverage": (np.abs(miss) <= 1.959964 * errors).mean(axis=0),
+        "coverage": ((values[..., 2] <= true) & (true <= values[..., 3])).mean(axis=0),
     }
     return pd.DataFrame(columns, index=list(truth))
+
+
+def _with_interval(estimate: float, error: float, *ends: float) -> tuple[float, ...]:
+    return estimate, error, *(ends or (estimate - 1.959964 * error, estimate + 1.959964 * error))
 
 
 def best_time(work: Callable[[], object], repeats: int = 5, patience: float = 10.0) -> float:

@@ -16,6 +16,7 @@ from spatialpanel.errors import (
     WeightsError,
 )
 from spatialpanel.estimators.dynamic import DynamicML
+from spatialpanel.estimators.factors import CommonFactors
 from spatialpanel.estimators.gmm import GMM
 from spatialpanel.estimators.moments import GM
 from spatialpanel.estimators.robust.settings import Cluster, DriscollKraay, SpatialHAC
@@ -33,6 +34,7 @@ __all__ = [
     "GMM",
     "BoundaryWarning",
     "Cluster",
+    "CommonFactors",
     "ConvergenceWarning",
     "DataError",
     "DistanceDecay",

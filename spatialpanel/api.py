@@ -9,6 +9,7 @@ from typing import Any
 
 from spatialpanel.errors import ModelError, check_option, check_seed
 from spatialpanel.estimators.dynamic import DynamicML
+from spatialpanel.estimators.factors import CommonFactors
 from spatialpanel.estimators.gmm import GMM
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.ml import MaximumLikelihood
@@ -102,10 +103,8 @@ def fit(
         context=caller_variables() if context is None else context,
     )
     _check_used(design, errors, W_error is not None)
-    if isinstance(estimator, MaximumLikelihood) and any(c.dynamic for c in design.columns):
-        estimator = DynamicML()
     model = Model.build(design, errors, correction, logdet, seed)
-    return Results(estimator.estimate(model, covariance))
+    return Results(specialise(estimator, design).estimate(model, covariance))
 
 
 def parse_method(method: str | Method) -> Method:
@@ -113,6 +112,17 @@ def parse_method(method: str | Method) -> Method:
         return method
     check_option("method", method, _METHODS)
     return _METHODS[method]()
+
+
+def specialise(method: Method, design: Design) -> Method:
+    """Plain ``"ml"`` stands for the likelihood estimator that the formula calls for."""
+    if type(method) is MaximumLikelihood and design.common:
+        return CommonFactors()
+    if type(method) is MaximumLikelihood and any(column.dynamic for column in design.columns):
+        return DynamicML()
+    if design.common and not isinstance(method, CommonFactors):
+        raise ModelError("csa() and factors() need method='ml' or method=CommonFactors(...).")
+    return method
 
 
 def caller_variables() -> Mapping[str, Any]:

@@ -24,6 +24,9 @@ class Axis(Protocol):
 
     def coordinate(self, value: float) -> float: ...
 
+    def slope(self, x: float) -> float:
+        """The derivative of ``value``."""
+
     def grid(self, density: int) -> Floats:
         """Values of x at which to look for peaks; ``density`` 1 is the coarsest."""
 
@@ -50,6 +53,9 @@ class Interval:
     def coordinate(self, value: float) -> float:
         return log((value - self.lower) / (self.upper - value))
 
+    def slope(self, x: float) -> float:
+        return (self.upper - self.lower) / (2.0 + exp(x) + exp(-x))
+
     def grid(self, density: int) -> Floats:
         # Stretched towards the poles, and shifted off zero, where sparse patterns collapse.
         steps = np.linspace(-1.0, 1.0, 6 * density + 1) + 0.01
@@ -69,6 +75,9 @@ class Ratio:
 
     def coordinate(self, value: float) -> float:
         return log1p(value * self.size)
+
+    def slope(self, x: float) -> float:
+        return exp(x) / self.size
 
     def grid(self, density: int) -> Floats:
         return 0.05 + 10.0 * np.linspace(0.0, 1.0, 5 * min(density, 3) + 1) ** 1.5
@@ -95,6 +104,9 @@ class Length:
 
     def coordinate(self, value: float) -> float:
         return log(value)
+
+    def slope(self, x: float) -> float:
+        return exp(x)
 
     def grid(self, density: int) -> Floats:
         return np.linspace(self.neutral - 2.0, self.limits[1] - 3.0, 6 * density + 1)

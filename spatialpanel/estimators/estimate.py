@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialpanel._typing import Floats
+from spatialpanel.estimators.axes import Interval
 from spatialpanel.estimators.model import Model
-from spatialpanel.inference import HypothesisTest
+from spatialpanel.inference import HypothesisTest, critical_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,20 @@ class Estimate:
     @property
     def errors(self) -> Floats:
         return np.sqrt(self.covariance.diagonal())
+
+    def intervals(self, alpha: float) -> tuple[Floats, Floats]:
+        """Lower and upper ends. Variances and ranges are nearer normal on a log scale, so
+        theirs are built there, and never reach below zero."""
+        reach = critical_value(alpha) * self.errors
+        lower, upper = self.values - reach, self.values + reach
+        first = len(self.values) - len(self.theta)
+        for j, axis in enumerate(self.model.errors.axes(wide=False), start=first):
+            if not isinstance(axis, Interval) and np.isfinite(reach[j]) and self.values[j] >= 0:
+                x = axis.coordinate(self.values[j])
+                half = reach[j] / axis.slope(x)
+                ends = np.clip([x - half, x + half], *axis.limits)
+                lower[j], upper[j] = map(axis.value, ends)
+        return lower, upper
 
     @property
     def n_parameters(self) -> int:

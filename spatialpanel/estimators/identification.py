@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, WeightsError, listing
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.settings import ErrorSpec
-from spatialpanel.formula.design import Design, RandomEffect
+from spatialpanel.formula.design import MAIN, Design, RandomEffect
+from spatialpanel.panel.spatial import PanelWeights
 
 
 def check_identified(design: Design, error: ErrorSpec, fixed: FixedEffects) -> None:
     if isinstance(error.spatial, str):
         _need_links(design, f"error={error.spatial!r}")
+        _check_visible("rho", design.error_weights, fixed)
+    if design.spatial_lag:
+        if not any(block.nnz for block in design.weights[MAIN].blocks):
+            raise WeightsError("lambda is not identified: no unit in the data has a neighbour.")
+        _check_visible("lambda", design.weights[MAIN], fixed)
     for effect in design.random:
         _check_random(design, effect, error, fixed)
     for i, first in enumerate(design.random):
@@ -34,6 +41,29 @@ def _need_links(design: Design, what: str) -> None:
         raise WeightsError(f"{what} is not identified: no unit in the data has a neighbour.")
 
 
+def _check_visible(name: str, weights: PanelWeights | None, fixed: FixedEffects) -> None:
+    """Refuse a W that is a multiple of I once the effects are removed (Kelejian et al. 2006).
+
+    It takes units whose neighbours are their whole group, each group having its own effects.
+    """
+    if weights is None or fixed.roles <= {"unit"}:
+        return
+    if fixed.roles <= {"unit", "time"} and any(2 * b.nnz < b.shape[0] ** 2 for b in weights.blocks):
+        return
+    draw = fixed.demeaned(irregular(fixed.panel.n_rows))
+    image = fixed.demeaned(weights.lag(draw))
+    if draw @ draw > 1e-16 and (image @ draw) ** 2 >= (1 - 1e-12) * (draw @ draw) * (image @ image):
+        raise ModelError(
+            f"{name} is not identified: the weights treat everyone in a group alike, so the fixed "
+            "effects absorb all that neighbours share. Remove those effects or use other weights."
+        )
+
+
+def irregular(size: int) -> Floats:
+    """A fixed vector that lies in no subspace which a model could single out."""
+    return np.sin(np.arange(1.0, size + 1.0) ** 1.5)
+
+
 def _check_random(
     design: Design, effect: RandomEffect, error: ErrorSpec, fixed: FixedEffects
 ) -> None:
@@ -47,7 +77,7 @@ def _check_random(
     if levels < 2:
         raise ModelError(f"{term} is not identified: {grouping.name!r} has only one level.")
     # Any one irregular combination of the levels lies in the span of D only if all do.
-    draw = np.sin(np.arange(1.0, levels + 1.0))[grouping.codes]
+    draw = irregular(levels)[grouping.codes]
     if fixed and np.abs(fixed.demeaned(draw)).max() < 1e-8:
         names = listing(list(dict.fromkeys(e.grouping.name for e in fixed.effects)))
         raise ModelError(

@@ -72,8 +72,8 @@ def _invert(hessian: Floats, solution: Solution) -> tuple[Floats, Booleans]:
     size = len(hessian)
     stretch = np.ones(size)
     for j, (axis, value) in enumerate(zip(solution.axes, solution.theta, strict=True)):
-        x = float(np.clip(axis.coordinate(value), axis.neutral - 3, axis.neutral + 30))
-        stretch[size - 1 - len(solution.theta) + j] = abs(axis.value(x + 1) - axis.value(x))
+        x = axis.coordinate(value)
+        stretch[size - 1 - len(solution.theta) + j] = axis.slope(x)
     known = hessian.diagonal() * stretch**2 > 1e-13
     if size - 1 > len(solution.theta):
         known[0] = True

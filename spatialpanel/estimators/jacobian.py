@@ -77,10 +77,9 @@ class AdjustedJacobian(Jacobian):
 
     def _soaked(self, covariance: Covariance) -> tuple[Floats, Floats]:
         """Two matrices, left and right, with b = Σ left ∘ (G right)."""
-        D = covariance.layout.within.D
         strata = covariance.kept(restricted=True)
         left = sum(s.copies * s.model.through_effects(self._probes)[0] for s in strata)
-        return np.asarray(left), D @ self._probes
+        return np.asarray(left), covariance.layout.within.spread(self._probes)
 
     def exact(self, value: float, covariance: Covariance) -> Floats:
         left, right = self._soaked(covariance)
@@ -96,11 +95,11 @@ class AdjustedJacobian(Jacobian):
         axis, lag = self.axis, self._model.layer_lag
         start, end = axis.coordinate(0.0), axis.coordinate(value)
         total = self.share * float(self.lag.derivatives(value)[0])
-        nodes, weights = np.polynomial.legendre.leggauss(3 + int(abs(end - start)))
+        nodes, weights = np.polynomial.legendre.leggauss(4 + int(abs(end - start)))
         for node, weight in zip(nodes, weights, strict=True):
-            at = axis.value(start + (end - start) * (node + 1) / 2)
-            stretch = (at - axis.lower) * (axis.upper - at) / (axis.upper - axis.lower)
-            total += weight * (end - start) / 2 * stretch * np.vdot(left, lag.multiply(at, right))
+            x = start + (end - start) * (node + 1) / 2
+            soaked = np.vdot(left, lag.multiply(axis.value(x), right))
+            total += weight * (end - start) / 2 * axis.slope(x) * soaked
         return float(total)
 
 

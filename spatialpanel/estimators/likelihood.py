@@ -164,9 +164,23 @@ class Likelihood:
                 "The error covariance is singular at every parameter value tried. Check the "
                 "weights or coordinates, or use a simpler error structure."
             )
+        found = [peak for peak in found if not self._is_pole(peak.x)] or found
         margin = 10.0 + 0.02 * design.panel.n_rows
         polished = [self._polish(p) for p in found[:3] if p.value > found[0].value - margin]
         return sorted(polished, key=lambda p: -p.llf)
+
+    def _is_pole(self, x: Floats) -> bool:
+        """Whether ℓ grows without limit at this end of ρ's range.
+
+        It does where Ω turns singular in a direction that the regressors or dummies can absorb,
+        as a moving average's may. Any proper peak is then the consistent one, however low.
+        """
+        j = self._rho
+        if j is None or not _at_end(self.axes[j], x[j]) or not isinstance(self.axes[j], Interval):
+            return False
+        inside = x.copy()
+        inside[j] -= np.sign(x[j])
+        return self(x) - self(inside) > 0.5
 
     def _polish(self, peak: Peak) -> _Polished:
         """Make the curves exact at the peak and climb again, until it stays put."""

@@ -62,6 +62,11 @@ class Layer:
     def filtered(self) -> bool:
         return isinstance(self.process, Autoregressive)
 
+    def spread(self, effects: Floats) -> Floats:
+        """D effects."""
+        assert self.D is not None
+        return self.D @ effects
+
     @cached_property
     def dummy_logdet(self) -> float:
         """log|D′D|."""
@@ -97,7 +102,7 @@ class Source:
 class _Equations:
     """The equations K a = E′S⁻¹v + extra, with K = P + E′S⁻¹E."""
 
-    def __init__(self, model: Mixed, E: Matrix | None, P: Matrix | None, name: str) -> None:
+    def __init__(self, model: Mixed, E: Matrix | None, P: Matrix, name: str) -> None:
         layer, S = model.layer, model.folded
         self.E, self.size, self._root = E, layer.space.size, model.root
         self.bordered = S is not None
@@ -157,7 +162,7 @@ class Mixed:
 
     def residual(self, values: Floats) -> Floats:
         """``values`` less their generalised least-squares fit on D."""
-        return values if self.layer.D is None else values - self.layer.D @ self.effects(values)
+        return values if self.layer.D is None else values - self.layer.spread(self.effects(values))
 
     def effects(self, values: Floats) -> Floats:
         """K⁻¹D′Ω⁻¹ values."""

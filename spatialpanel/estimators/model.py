@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.errors import WeightsError
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.lag import SpatialLag
@@ -41,8 +40,6 @@ class Model:
         main, second = design.weights.get(MAIN), design.error_weights
         lag = error_lag = unit_lag = None
         if design.spatial_lag and main is not None:
-            if not any(block.nnz for block in main.blocks):
-                raise WeightsError("lambda is not identified: no unit in the data has a neighbour.")
             lag = SpatialLag.build(main, logdet, seed)
         if second is not None and isinstance(error.spatial, str):
             error_lag = lag if lag and second is main else SpatialLag.build(second, logdet, seed)

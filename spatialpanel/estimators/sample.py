@@ -96,7 +96,7 @@ def check_rank(r: Floats, lengths: Floats, names: Sequence[str], fixed: FixedEff
             "within their groups. Remove the regressor or those effects, or use random effects."
         )
     shares = np.abs(linalg.solve_triangular(r[:j, :j], r[:j, j])) * left[:j] / left[j]
-    partners = listing([names[i] for i in np.flatnonzero(shares > 1e-7)])
+    partners = listing([names[i] for i in range(j) if shares[i] > 1e-7])
     partners += f" and the fixed effects for {effects}" if fixed else ""
     if response:
         raise ModelError(

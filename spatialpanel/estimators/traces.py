@@ -149,7 +149,7 @@ class Traces:
         itself; elsewhere the centred score is no likelihood's, and needs a sandwich.
         """
         z = effect_probes(self._model)
-        spread = mixed.layer.D @ z
+        spread = mixed.layer.spread(z)
         first, last = mixed.through_effects(z)[0], mixed.solve(spread)
         left = [d(first) for d in derivatives]
         right = [mixed.solve(v) + mixed.project(v) for v in (d(last) for d in derivatives)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class _Parser:
             sides = [self.sum()]
             while self.take("==", "="):
                 sides.append(self.sum())
-            rows += [a - b for a, b in zip(sides, sides[1:], strict=False)] or sides
+            rows += [a - b for a, b in pairwise(sides)] or sides
             if not self.take(",", ";"):
                 break
         if self.at < len(self.text):

@@ -9,6 +9,7 @@ import numpy as np
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.identification import irregular
 from spatialpanel.estimators.model import Model
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 from spatialpanel.panel.spatial import PanelWeights
@@ -105,8 +106,7 @@ def _obstacle(small: Model, large: Model) -> str:
     mine, theirs = small.errors, large.errors
     columns = [*design.X.T]
     for dummies in small.fixed.dummies:
-        draw = np.sin(np.arange(1.0, len(dummies.squares) + 1.0))
-        columns.append(dummies.matrix @ draw)
+        columns.append(dummies.matrix @ irregular(len(dummies.squares)))
     extra = {p.name for p in mine.parameters} - {p.name for p in theirs.parameters}
     if extra == {"rho"} and mine.spec.spatial == "sar" and large.lag and not small.lag:
         # Filtering an error model gives a Durbin model with common factors.
@@ -135,7 +135,7 @@ def _obstacle(small: Model, large: Model) -> str:
 
 
 def _same(a: PanelWeights, b: PanelWeights) -> bool:
-    probe = np.sin(np.arange(1.0, a.starts[-1] + 1.0))
+    probe = irregular(int(a.starts[-1]))
     return bool(np.allclose(a.lag(probe), b.lag(probe), rtol=1e-10, atol=0.0))
 
 

@@ -12,7 +12,7 @@ def truth(model):
     if model.lag:
         p["lambda"] = 0.35 / radius
     p |= {"phi" if name == "unit" else f"phi_{name}": 1.0 for name in model.random}
-    rho = 2.0 if "sec" in model.error else 0.15 if "decay" in model.error else 0.4 / radius
+    rho = 5.0 if "sec" in model.error else 0.15 if "decay" in model.error else 0.4 / radius
     if model.error not in ("", "ar1"):
         p["rho"] = rho
     if model.spatial == "own":

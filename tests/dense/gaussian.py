@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from dense.panels import distances, dummies, over_rows
 from numpy.linalg import inv, slogdet
 from scipy.linalg import null_space, orth
-
-from dense.panels import distances, dummies, over_rows
 
 
 @dataclass
@@ -96,7 +95,7 @@ class Dense:
 
     def simulate(self, p, seed=0):
         """Draw y with σ² = 1 into ``data``."""
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([seed, 1])  # not the stream that drew the regressors
         u = np.linalg.cholesky(self.omega(p)) @ rng.normal(size=self.n)
         effects = self.D @ (self.D.T @ (2 * rng.normal(size=self.n) + self.data["x1"]))
         self.data["y"] = np.linalg.solve(self.A(p), self.trend(p) + effects + u)

@@ -18,8 +18,7 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probing import row_colours, unit_colours
 from spatialpanel.estimators.robust.kernels import SHAPES, Dimension, Kernel, time_weights
 from spatialpanel.estimators.settings import coordinate_names
-from spatialpanel.weights.builders.distance import _nearest as nearest_links
-from spatialpanel.weights.builders.distance import _pairs as pairs_within
+from spatialpanel.weights.builders.distance import nearest_links, pairs_within
 from spatialpanel.weights.builders.inputs import check_positive
 
 #: With fewer independent groups than this, a sandwich is far too optimistic.
@@ -199,6 +198,7 @@ class SpatialHAC(Vcov):
         points = unit_points(model.design, self.coordinates, self.metric)
         size = len(points)
         if self.k is None:
+            assert self.cutoff is not None
             i, j = pairs_within(points, self.cutoff)
             values = 2.0 * SHAPES[self.kernel](np.minimum(points.distances(i, j) / self.cutoff, 1))
         else:

@@ -66,7 +66,7 @@ def lanczos_inverse_root(matrix: Callable[[Floats], Floats], values: Floats) -> 
     """
     lengths = np.linalg.norm(values, axis=0)
     start = values / np.where(lengths > 0, lengths, 1.0)
-    diagonal, beside = [], [np.zeros(len(lengths))]
+    diagonal, beside = list[Floats](), [np.zeros(len(lengths))]
     previous, current = np.zeros_like(start), start
     pivot, residual = np.full(len(lengths), np.inf), np.ones(len(lengths))
     while residual.max() > _TOLERANCE and len(diagonal) < _MAX_STEPS:
