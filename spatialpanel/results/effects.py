@@ -10,8 +10,8 @@ from spatialpanel.errors import InferenceWarning, ModelError, warn
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.mixed import Mixed
-from spatialpanel.estimators.sample import stack
 from spatialpanel.inference import inference_frame
+from spatialpanel.results.fitted import Fitted
 
 
 def effect_estimates(estimate: Estimate) -> tuple[Mixed, Floats, Floats]:
@@ -20,14 +20,9 @@ def effect_estimates(estimate: Estimate) -> tuple[Mixed, Floats, Floats]:
     α̂ = K⁻¹D′Ω⁻¹(y − λWy − Xβ). Its covariance is σ²K⁻¹ + J Cov(β, λ) J′, which is the block
     of the inverse information that a fit with dummies would give.
     """
-    model, design = estimate.model, estimate.model.design
-    mixed = Mixed(model.errors.all_rows, model.errors.unpack(estimate.theta))
-    columns, rest = [design.X], design.y - design.X @ estimate.beta
-    if model.lag is not None:
-        lagged = model.lag.lag(design.y)
-        rest -= estimate.lam * lagged
-        columns.append(lagged - model.lag.multiply(estimate.lam, estimate.residuals))
-    fitted = mixed.effects(stack([*columns, rest]))
+    errors = estimate.model.errors
+    mixed = Mixed(errors.all_rows, errors.unpack(estimate.theta))
+    fitted = mixed.effects(Fitted(estimate).columns(expected=True))
     return mixed, fitted[:, -1], fitted[:, :-1]
 
 
@@ -50,10 +45,13 @@ def fixed_effects(estimate: Estimate, centered: bool, alpha: float) -> pd.DataFr
     if means.size:
         across = padded(mixed.through_effects(means[kept])[1])
         variance += (shift * (2 * across + shift @ (means.T @ across))).sum(axis=1)
-    k = slopes.shape[1]
-    variance = estimate.sigma2 * variance + (slopes @ estimate.covariance[:k, :k] * slopes).sum(1)
+    variance = estimate.sigma2 * variance + Fitted(estimate).variance(values, slopes)
     frame = inference_frame(values, np.sqrt(np.maximum(variance, 0.0)), alpha)
-    frame.index = _labels(fixed)
+    named = [
+        (d.grouping.name if d.slope is None else f"trend({d.grouping.name})", d.grouping.levels)
+        for d in fixed.dummies
+    ]
+    frame.index = effect_labels([*named, ("Intercept", pd.Index(["Intercept"]))])
     if len(kept) - 1 - fixed.rank > means.shape[1] - centered:
         warn(
             "Some of these fixed effects overlap, so redundant levels were set to zero before "
@@ -73,16 +71,11 @@ def _centring(fixed: FixedEffects, centered: bool) -> tuple[Floats, Floats]:
     return (block == target)[:, None] - members, members / members.sum(axis=0)
 
 
-def _labels(fixed: FixedEffects) -> pd.MultiIndex:
-    effects, levels = [], []
-    for dummies in fixed.dummies:
-        name = dummies.grouping.name
-        effects += [name if dummies.slope is None else f"trend({name})"] * len(dummies.squares)
-        levels += dummies.grouping.levels.tolist()
+def effect_labels(named: list[tuple[str, pd.Index]]) -> pd.MultiIndex:
+    """The index of a table with a row for each level of each effect."""
+    effects = [name for name, levels in named for _ in range(len(levels))]
+    labels = [label for _, levels in named for label in levels.tolist()]
     # Codes in order of appearance keep the index sorted, whatever the types of the labels.
-    arrays = [
-        pd.Index([*part, "Intercept"], dtype=object, tupleize_cols=False)
-        for part in (effects, levels)
-    ]
+    arrays = [pd.Index(part, dtype=object, tupleize_cols=False) for part in (effects, labels)]
     codes, uniques = zip(*(pd.factorize(array) for array in arrays), strict=True)
     return pd.MultiIndex(levels=uniques, codes=codes, names=["effect", "level"])

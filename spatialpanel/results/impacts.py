@@ -1,161 +1,204 @@
 """Direct, indirect and total impacts (LeSage and Pace 2009, chapter 2).
 
-A regressor's impacts summarise S = (I − λW)⁻¹ Σ_c β_c M_c over the columns c made from it,
-where M_c is the product of the weights matrices in that column: the direct impact is the mean
-diagonal entry of S, the total impact its mean row sum, and the indirect one the difference.
+A regressor's impacts summarise S = (I − λW)⁻¹ Σ_c β_c M_c diag(d_c) over the columns c made
+from it, where M_c is the product of the weights matrices in that column and d_c the derivative
+of what is inside them. The direct impact is the mean diagonal entry of S, the total impact its
+mean row sum, and the indirect one the difference.
+
+``channels`` says what M and d are, a `Propagation` stands for (I − λW)⁻¹, and this module adds
+the coefficients and their uncertainty.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._extras import require
 from spatialpanel._typing import Floats
-from spatialpanel.display import Printable, Table, Text
-from spatialpanel.errors import InferenceWarning, ModelError, check_option, check_seed, warn
-from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.inference import (
-    SIGNIFICANCE,
-    check_alpha,
-    coefficient_table,
-    inference_frame,
-    p_values,
-    z_values,
+from spatialpanel.errors import (
+    DataError,
+    InferenceWarning,
+    ModelError,
+    check_option,
+    check_seed,
+    listing,
+    suggestion,
+    warn,
 )
-from spatialpanel.results.multipliers import Multiplier
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.results.channels import Regressors, Rows
+from spatialpanel.results.impact_table import ImpactTable
+from spatialpanel.results.propagation import Measure, Propagation, SamePeriod
+from spatialpanel.weights.labels import locate
 
 KINDS = ("direct", "indirect", "total")
-#: From (direct, total) to the three kinds.
-_SPREAD = np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]])
+_MOST_ORDERS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """All that a table of impacts is computed from."""
+
+    estimate: Estimate
+    rows: Rows
+    propagation: Propagation
+    notes: tuple[str, ...] = ()
+    sample: Floats | None = None  #: draws of ``Estimate.values``; None for the delta method
+    origin: str = "simulation"  #: of the draws
+
+    def average(self) -> Impacts:
+        table = self.table(self.propagation.average(), KINDS)
+        return Impacts(table.estimates, table.bse, table.method, table.draws, table.notes, self)
+
+    def table(
+        self, measure: Measure, kinds: Sequence[str], within: pd.Index | None = None
+    ) -> ImpactTable:
+        """A measure with ``kinds`` for each regressor, or for each of its ``within``."""
+        values, errors = self._delta(measure)
+        draws, method = self._simulated(measure), "the delta method"
+        if draws is not None:
+            errors, method = draws.std(axis=0, ddof=1), f"{self.origin}, {len(draws):,} draws"
+            draws = draws.reshape(len(draws), -1, len(kinds))
+        index, columns = pd.Index(list(self.rows)), pd.Index(list(kinds))
+        if within is not None:
+            codes = np.divmod(np.arange(len(index) * len(within)), len(within))
+            index = pd.MultiIndex([index, within], codes, names=["term", within.name])
+        frames = [pd.DataFrame(v.reshape(-1, len(kinds)), index, columns) for v in (values, errors)]
+        return ImpactTable(frames[0], frames[1], method, draws, self.propagation.notes + self.notes)
+
+    def _delta(self, measure: Measure) -> tuple[Floats, Floats]:
+        estimate, at = self.estimate, cache(measure.at)
+        values, variances = [], []
+        for parts in self.rows.values():
+            found = [part.scale * at(part.channel) for part in parts]
+            used = [part.column for part in parts]
+            total = np.stack(found, axis=-1) @ estimate.values[used]
+            gradient = np.column_stack([*(each[:, 0] for each in found), total[:, 1:]])
+            used += self.propagation.positions
+            values.append(total[:, 0])
+            variances.append((gradient @ estimate.covariance[used][:, used] * gradient).sum(axis=1))
+        return np.array(values), np.sqrt(np.maximum(variances, 0.0))
+
+    def _simulated(self, measure: Measure) -> Floats | None:
+        sample, draws = self.sample, measure.draws
+        if sample is None or draws is None:
+            return None
+        at = cache(lambda channel: draws(channel, sample[:, self.propagation.positions]))
+        rows = [
+            sum(part.scale * sample[:, part.column] * at(part.channel) for part in parts)
+            for parts in self.rows.values()
+        ]
+        return np.moveaxis(np.array(rows), -1, 0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Impacts(Printable):
+class Impacts(ImpactTable):
     """Tables with a row for each regressor and the columns direct, indirect and total."""
 
-    estimates: pd.DataFrame
-    bse: pd.DataFrame
-    method: str  #: how the standard errors were found
-    draws: Floats | None = None  #: simulated impacts: draws × regressors × 3
+    _analysis: Analysis
+
+    def by_order(self, orders: int = 5) -> ImpactTable:
+        """The impacts split by the steps along the weights: 0 to ``orders``, and ``"higher"``."""
+        if not isinstance(orders, int | np.integer) or not 0 <= orders <= _MOST_ORDERS:
+            raise ModelError(f"orders={orders!r} must be a whole number from 0 to {_MOST_ORDERS}.")
+        labels = pd.Index([*range(orders + 1), "higher"], name="order")
+        return self._analysis.table(self._analysis.propagation.by_order(int(orders)), KINDS, labels)
+
+    def by_unit(self) -> ImpactTable:
+        """Each unit's ``direct`` impact, and the spillovers that it has ``received`` from a change
+        in all other units and ``emitted`` to all others. Errors are by the delta method."""
+        measure = self._analysis.propagation.by_unit()
+        return self._analysis.table(measure, ("direct", "received", "emitted"), self._units)
+
+    def of_change(self, units: Any) -> ImpactTable:
+        """The ``effect`` on every unit of a change in some. Errors are by the delta method.
+
+        ``units`` is a label or a list of them, for a change of 1 in each; or a mapping or Series
+        from label to the size of the change.
+        """
+        measure = self._analysis.propagation.of_change(_change(units, self._units))
+        return self._analysis.table(measure, ("effect",), self._units)
 
     @property
-    def tvalues(self) -> pd.DataFrame:
-        return self._like(z_values(self.estimates.to_numpy(), self.bse.to_numpy()))
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        return self._like(p_values(self.tvalues.to_numpy()))
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each regressor and kind. Simulated intervals are percentiles of the draws."""
-        check_alpha(alpha)
-        frame = inference_frame(
-            self.estimates.to_numpy().ravel(), self.bse.to_numpy().ravel(), alpha
-        )
-        if self.draws is not None:
-            ends = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
-            frame["conf_low"], frame["conf_high"] = ends.reshape(2, -1)
-        frame.insert(0, "term", self.estimates.index.repeat(len(KINDS)))
-        frame.insert(1, "impact", KINDS * len(self.estimates))
-        return frame
-
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """Draw the impacts with their intervals on a matplotlib Axes, and return it."""
-        if ax is None:
-            ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
-        table, places = self.tidy(alpha), np.arange(len(self.estimates))
-        styles = zip(KINDS, (-0.2, 0.0, 0.2), ("#0072B2", "#E69F00", "#009E73"), "osD", strict=True)
-        for kind, offset, colour, marker in styles:
-            rows = table[table["impact"] == kind]
-            ax.hlines(places + offset, rows["conf_low"], rows["conf_high"], color=colour)
-            ax.plot(rows["estimate"], places + offset, marker, color=colour, label=kind)
-        ax.axvline(0.0, color="grey", linewidth=0.8)
-        ax.set_yticks(places, self.estimates.index, parse_math=False)
-        ax.set_ylim(len(places) - 0.5, -0.5)
-        ax.set_xlabel(f"Impact, with {100 * (1 - alpha):g}% interval")
-        ax.legend()
-        return ax
-
-    def _like(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, self.estimates.index, self.estimates.columns)
-
-    def _blocks(self) -> Iterator[Text | Table]:
-        yield Text(f"Impact measures (standard errors by {self.method})")
-        names = list(map(str, self.estimates.index))
-        for kind in KINDS:
-            values, errors = self.estimates[kind].to_numpy(), self.bse[kind].to_numpy()
-            yield coefficient_table(f"{kind.capitalize()}:", names, values, errors)
-        yield Text("", (SIGNIFICANCE,))
+    def _units(self) -> pd.Index:
+        return self._analysis.estimate.model.design.panel.units.rename("unit")
 
 
-def impacts(estimate: Estimate, method: str, draws: int, seed: int) -> Impacts:
+def impacts(
+    estimate: Estimate,
+    method: str = "delta",
+    draws: int = 1000,
+    seed: int = 0,
+    variables: str | Sequence[str] | None = None,
+    propagation: Propagation | None = None,
+) -> Impacts:
     check_option("method", method, ("delta", "simulation"))
-    model, columns = estimate.model, estimate.model.design.columns
-    regressors: dict[str, list[int]] = {}
-    for j, column in enumerate(columns):
-        if not (column.intercept or column.between):
-            regressors.setdefault(column.base, []).append(j)
-    if not regressors:
-        raise ModelError("The model has no regressors, so there are no impacts.")
-    chains = {columns[j].spatial for js in regressors.values() for j in js}
-    multipliers = {chain: Multiplier(model, chain) for chain in chains}
-    size = len(columns) + (model.lag is not None)
-    covariance = estimate.covariance[:size, :size]
-    if not np.isfinite(covariance).all():
-        raise ModelError("lambda is not identified in this fit, so neither are the impacts.")
-    at = {chain: multiplier.at(estimate.lam) for chain, multiplier in multipliers.items()}
-    gradient = np.zeros((len(regressors), len(KINDS), len(columns) + 1))
-    for row, js in zip(gradient, regressors.values(), strict=True):
-        for j in js:
-            level, slope = at[columns[j].spatial]
-            row[:, j] = _SPREAD @ level
-            row[:, -1] += estimate.beta[j] * _SPREAD @ slope
-    values, gradient = gradient[..., :-1] @ estimate.beta, gradient[..., :size]
-    simulated, label = None, "the delta method"
-    if method == "delta":
-        errors = np.sqrt(np.maximum((gradient @ covariance * gradient).sum(axis=-1), 0.0))
-    else:
-        sample = draw_parameters(estimate, draws, seed)
-        levels = {chain: _SPREAD @ m.draws(sample[:, -1]) for chain, m in multipliers.items()}
-        terms = [
-            sum(sample[:, j] * levels[columns[j].spatial] for j in js) for js in regressors.values()
-        ]
-        simulated, label = np.moveaxis(np.array(terms), -1, 0), f"simulation, {draws:,} draws"
-        errors = simulated.std(axis=0, ddof=1)
-    frames = (pd.DataFrame(table, list(regressors), list(KINDS)) for table in (values, errors))
-    return Impacts(next(frames), next(frames), label, simulated)
+    propagation = propagation or SamePeriod(estimate)
+    for j in propagation.positions:
+        if not np.isfinite(estimate.covariance[j, j]):
+            name = estimate.model.parameters[j].name
+            raise ModelError(f"{name} is not identified in this fit, so neither are the impacts.")
+    regressors = Regressors(estimate.model.design)
+    rows = regressors.usual() if variables is None else regressors.chosen(variables)
+    if not rows:
+        raise ModelError(" ".join(["The model has no regressors with impacts.", *regressors.notes]))
+    sample = None if method == "delta" else draw_parameters(estimate, propagation, draws, seed)
+    return Analysis(estimate, rows, propagation, tuple(regressors.notes), sample).average()
 
 
-def draw_parameters(estimate: Estimate, draws: int, seed: int) -> Floats:
-    """Normal draws of β and, last, λ (0 if there is none), with λ kept inside its range."""
+def draw_parameters(estimate: Estimate, propagation: Propagation, draws: int, seed: int) -> Floats:
+    """``Estimate.values`` with β and γ drawn from their normal law, where γ is admissible."""
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ModelError(f"draws={draws!r} must be a whole number, at least 2.")
     check_seed(seed)
-    lag, k = estimate.model.lag, len(estimate.beta)
-    size = k + (lag is not None)
-    scale = np.sqrt(estimate.covariance.diagonal()[:size])
-    values, vectors = np.linalg.eigh(estimate.covariance[:size, :size] / np.outer(scale, scale))
+    used = sorted({*range(len(estimate.beta)), *propagation.positions})
+    covariance = estimate.covariance[used][:, used]
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T * scale
-    generator, kept, tried = np.random.default_rng(seed), np.empty((0, size)), 0
+    names = ", ".join(estimate.model.parameters[j].name for j in propagation.positions)
+    generator, kept, tried = np.random.default_rng(seed), np.empty((0, len(estimate.values))), 0
     while len(kept) < draws:
         if tried >= 1000 * draws:
-            raise ModelError(
-                "Almost all draws of lambda fall outside its range; use the delta method."
-            )
-        batch = estimate.values[:size] + generator.standard_normal((draws, size)) @ root
-        if lag is not None:
-            lower, upper = lag.bounds_around(batch[:, k])
-            batch = batch[(lower < batch[:, k]) & (batch[:, k] < upper)]
+            raise ModelError(f"Almost all draws of {names} are out of range; use the delta method.")
+        batch = np.tile(estimate.values, (draws, 1))
+        batch[:, used] += generator.standard_normal((draws, len(used))) @ root
+        batch = batch[propagation.admissible(batch[:, propagation.positions])]
         kept, tried = np.concatenate([kept, batch]), tried + draws
     if len(kept) < 0.99 * tried:
         warn(
-            f"{1 - len(kept) / tried:.0%} of the draws of lambda fell outside its range and were "
+            f"{1 - len(kept) / tried:.0%} of the draws of {names} were out of range and were "
             "drawn again. So near a pole, trust the percentile intervals, not the standard errors.",
             InferenceWarning,
         )
-    return np.pad(kept[:draws], ((0, 0), (0, k + 1 - size)))
+    return kept[:draws]
+
+
+def _change(given: Any, units: pd.Index) -> Floats:
+    """The size of the change in each unit."""
+    if isinstance(given, Mapping | pd.Series):
+        labels, sizes = list(given.keys()), [size for _, size in given.items()]
+    else:
+        several = pd.api.types.is_list_like(given) and not (type(given) is tuple and given in units)
+        labels = list(given) if several else [given]
+        sizes = [1.0] * len(labels)
+    if not labels or not all(map(pd.api.types.is_hashable, labels)):
+        raise DataError("Name the units that change, as in of_change(['OHIO', 'IOWA']).")
+    if len(set(labels)) < len(labels):
+        raise DataError("A unit is named twice in of_change(). Give each one size of change.")
+    if not all(isinstance(s, int | float | np.integer | np.floating | np.bool_) for s in sizes):
+        raise DataError("The sizes of the change must be numbers, as in of_change({'OHIO': 0.1}).")
+    wanted = pd.Index(labels, tupleize_cols=False)
+    if not (finite := np.isfinite(np.array(sizes, dtype=float))).all():
+        raise DataError(f"The change in {listing(wanted[~finite])} is missing or infinite.")
+    places = locate(units, wanted)
+    if len(absent := wanted[places < 0]):
+        raise DataError(
+            f"The fit has no unit {listing(absent)}.{suggestion(absent[0], units[:5000])}"
+        )
+    return np.bincount(places, np.array(sizes, dtype=float), len(units)).astype(float)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference import HypothesisTest, inference_frame, p_values, z_values
 from spatialpanel.results.effects import fixed_effects
 from spatialpanel.results.impacts import Impacts, impacts
+from spatialpanel.results.prediction import NewData, predict
+from spatialpanel.results.random_effects import random_effects
 from spatialpanel.results.summary import Summary, effects_text, family
 from spatialpanel.results.testing import lr_test, wald_test
 
@@ -138,9 +141,60 @@ class Results:
         """
         return fixed_effects(self._estimate, centered, alpha)
 
-    def impacts(self, method: str = "delta", *, draws: int = 1000, seed: int = 0) -> Impacts:
-        """Direct, indirect and total impacts, with errors by ``"delta"`` or ``"simulation"``."""
-        return impacts(self._estimate, method, draws, seed)
+    def random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predicted random effects, indexed by effect and level.
+
+        Standard errors are those of prediction, and include the parameters' uncertainty.
+        """
+        return random_effects(self._estimate, alpha)
+
+    def impacts(
+        self,
+        method: str = "delta",
+        *,
+        variables: str | Sequence[str] | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> Impacts:
+        """Direct, indirect and total impacts, with errors by ``"delta"`` or ``"simulation"``.
+
+        There is a row for each term. Terms that cannot change separately, as in ``x + I(x^2)``
+        or ``x*z``, give way to derivatives averaged over the rows. ``variables`` asks for those
+        of particular data columns. The result has ``by_unit``, ``by_order`` and ``of_change``.
+        """
+        return impacts(self._estimate, method, draws, seed, variables)
+
+    def predict(
+        self,
+        data: Any = None,
+        W: Any = None,
+        *,
+        kind: str = "reduced",
+        intervals: bool | str = False,
+        alpha: float = 0.05,
+        W_error: Any = None,
+        W_named: Mapping[str, Any] | None = None,
+        weights: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the response, as the formula writes it, on the caller's row index.
+
+        Parameters
+        ----------
+        data
+            Rows with the index and the regressors' columns; by default, the fitted rows. Their
+            response is not used. A row that lacks a regressor gets NaN.
+        kind
+            ``"trend"`` is Xβ plus the fixed effects. ``"reduced"`` is the mean of the response:
+            the trend times (I − λW)⁻¹. ``"blup"`` adds what the fitted responses tell of the
+            errors; on a fitted row, it uses all rows but that one.
+        intervals
+            True or ``"prediction"`` for an outcome, ``"confidence"`` for the mean. The result is
+            then a DataFrame of ``prediction``, ``std_error``, ``lower`` and ``upper``.
+        W, W_error, W_named, weights
+            As in ``fit``, for the new rows. Matrices that are left out are the fitted ones.
+        """
+        new = NewData(data, W, W_error, W_named, weights)
+        return predict(self._estimate, new, kind, intervals, alpha)
 
     def diagnostics(self) -> Diagnostics:
         """The specification tests that suit this model."""

@@ -1,0 +1,103 @@
+"""A table of impacts with their standard errors: tidied, printed and drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._extras import require
+from spatialpanel._typing import Floats
+from spatialpanel.display import Printable, Table, Text
+from spatialpanel.errors import ModelError
+from spatialpanel.inference import (
+    SIGNIFICANCE,
+    coefficient_table,
+    inference_frame,
+    p_values,
+    z_values,
+)
+
+_MOST_PRINTED, _MOST_DRAWN = 60, 200
+_STYLES = (("#0072B2", "o"), ("#E69F00", "s"), ("#009E73", "D"))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ImpactTable(Printable):
+    """A row for each regressor, or regressor and unit or order; a column for each kind."""
+
+    estimates: pd.DataFrame
+    bse: pd.DataFrame
+    method: str  #: how the standard errors were found
+    draws: Floats | None  #: simulated impacts: draws × rows × kinds
+    notes: tuple[str, ...]  #: how the rows are to be read
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        return self._like(z_values(self.estimates.to_numpy(), self.bse.to_numpy()))
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        return self._like(p_values(self.tvalues.to_numpy()))
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each entry. Simulated intervals are percentiles of the draws."""
+        frame = inference_frame(
+            self.estimates.to_numpy().ravel(), self.bse.to_numpy().ravel(), alpha
+        )
+        if self.draws is not None:
+            ends = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+            frame["conf_low"], frame["conf_high"] = ends.reshape(2, -1)
+        rows, kinds = self.estimates.index, self.estimates.columns
+        frame.insert(0, "impact", np.tile(kinds, len(rows)))
+        for level in reversed(range(rows.nlevels)):
+            labels = rows.get_level_values(level)
+            frame.insert(0, labels.name or "term", labels.repeat(len(kinds)))
+        return frame
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draw the impacts with their intervals on a matplotlib Axes, and return it."""
+        count, kinds = len(self.estimates), self.estimates.columns
+        if count > _MOST_DRAWN:
+            raise ModelError(
+                f"The table has {count:,} rows, too many to label. Choose fewer with "
+                "impacts(variables=...), or map the values in .estimates."
+            )
+        table, places = self.tidy(alpha), np.arange(count)
+        if ax is None:
+            pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+            height = max(3.0, 1.0 + count * (0.1 + 0.1 * len(kinds)))
+            ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+        for k, (kind, (colour, marker)) in enumerate(zip(kinds, _STYLES, strict=False)):
+            rows, at = table[table["impact"] == kind], places + 0.22 * (k - (len(kinds) - 1) / 2)
+            ax.hlines(at, rows["conf_low"], rows["conf_high"], color=colour)
+            ax.plot(rows["estimate"], at, marker, color=colour, label=kind, markersize=5)
+        ax.axvline(0.0, color="grey", linewidth=0.8)
+        ax.set_yticks(places, self._names(count), parse_math=False)
+        ax.set_ylim(count - 0.5, -0.5)
+        ax.set_xlabel(f"Impact, with {100 * (1 - alpha):g}% interval")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
+        return ax
+
+    def _like(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self.estimates.index, self.estimates.columns)
+
+    def _names(self, count: int) -> list[str]:
+        rows = self.estimates.index[:count]
+        if rows.nlevels == 1:
+            return list(map(str, rows))
+        return [f"{term}, {rows.names[1]} {label}" for term, label in rows]
+
+    def _blocks(self) -> Iterator[Text | Table]:
+        yield Text(f"Impact measures (standard errors by {self.method})")
+        count, notes = len(self.estimates), self.notes
+        if self.estimates.index.nlevels > 1 and count > _MOST_PRINTED:
+            notes += (f"These are the first {_MOST_PRINTED} of {count:,} rows; tidy() has all.",)
+            count = _MOST_PRINTED
+        for kind in self.estimates.columns:
+            values, errors = (f[kind].to_numpy()[:count] for f in (self.estimates, self.bse))
+            yield coefficient_table(f"{kind.capitalize()}:", self._names(count), values, errors)
+        yield Text("", (SIGNIFICANCE, *notes))
