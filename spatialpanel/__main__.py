@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help=f"settle how the {file} file is read, as an error message suggests: encoding=cp1250",
+            help=f"settle how the {file} file is read, such as encoding=cp1250",
         )
     return parser
 
