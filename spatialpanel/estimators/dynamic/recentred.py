@@ -47,11 +47,11 @@ def recentred(
     values, found = _root(surface, responses, Chart(surface.free, tie))
     centred = vcov if vcov.model_based else _Centred(vcov)
     inference = Inference(surface, surface.solution(values), centred, tie)
-    information, moments = surface.slope(values).information, responses.moments(values, True)
-    meat = inference.meat(information + moments.variance)
+    information, excess = surface.slope(values).information, responses.excess(values)
+    meat = inference.meat(information + excess)
     if isinstance(vcov, Robust):
-        meat = meat + moments.variance  # This kernel does not link a unit's periods.
-    estimate = inference.sandwich(information - moments.slope, meat)
+        meat = meat + excess  # This kernel does not link a unit's periods.
+    estimate = inference.sandwich(information - responses.slope(values), meat)
     probed = "" if responses.exact else " Its traces are estimated from probes, by the seed."
     notes = [f"{why}The bias of the fixed effects is removed by recentring the scores.{probed}"]
     if not found:
@@ -76,9 +76,10 @@ def _root(surface: Surface, responses: Responses, chart: Chart) -> tuple[Floats,
     """
 
     def evaluate(values: Floats) -> _Point:
-        slope, moments = surface.slope(values), responses.moments(values)
-        score = slope.score + moments.bias
-        return _Point(values, score, slope.information - moments.slope - chart.bend(score))
+        slope = surface.slope(values)
+        score = slope.score + responses.bias(values)
+        jacobian = slope.information - responses.slope(values) - chart.bend(score)
+        return _Point(values, score, jacobian)
 
     start = surface.start
     metric = chart.inverse(start, surface.slope(start).information)

@@ -8,12 +8,10 @@ traces are taken on probes of the effects, by running the level equation forward
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from spatialpanel._typing import Floats
+from spatialpanel._typing import Floats, Integers
 from spatialpanel.estimators.dynamic.terms import Dynamics, Level
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.mixed import Mixed
@@ -21,24 +19,18 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probes import colour_graph, signed_probes
 
 #: The traces are exact while the effects times the rows stay below this.
-_EXACT = 1_000_000
-_COLOURS = 24
+_EXACT = 200_000
+#: Probes for the bias, and for its derivative, which moves only the standard errors.
+_FINE, _COARSE = 24, 8
 #: Numbers in one batch of probes.
 _BATCH = 2_000_000
-#: Nothing is carried over a gap of more periods than this.
-_LONGEST_GAP = 500
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """Each is zero outside the dynamic columns and λ, and net of the static model's own."""
-
-    bias: Floats  #: b_j = tr(P_j E), which is minus the score's mean
-    slope: Floats  #: ∂b_i/∂values_j = tr(P_i P_j E)
-    variance: Floats  #: by how much the scores' variance exceeds minus their Hessian
+#: A longer gap is treated as one of this many periods.
+_LONGEST_GAP = 200
 
 
 class Responses:
+    """Each moment is net of the static model's own, which the likelihood has allowed for."""
+
     def __init__(self, model: Model, terms: Dynamics, lag: SpatialLag | None) -> None:
         self._model, self._terms, self._lag = model, terms, lag
         self._at, self._lags, self._spatial = terms.columns, terms.lags, terms.spatial
@@ -47,49 +39,75 @@ class Responses:
             self._lags = np.vstack([self._lags, terms.response])
             self._spatial = np.append(self._spatial, True)
         self._mixed: tuple[bytes, Mixed] | None = None
+        self._fine, self._coarse = self._probes(_FINE), self._probes(_COARSE)
 
     @property
     def exact(self) -> bool:
         return self._model.fixed.rank * self._model.design.panel.n_rows <= _EXACT
 
-    def moments(self, values: Floats, variance: bool = False) -> Moments:
-        """With Q = I − E, the variance's part is tr(P_i Q P_j Q); it is made only if asked for."""
-        level, count = self._terms.level(values), len(self._at)
-        mixed = self._errors(values[len(values) - len(self._model.errors.parameters) :])
-        bias, twice, through = np.zeros(count), np.zeros((count, count)), np.zeros((count, count))
-        static = np.zeros(2)
-        for z in self._batches():
-            left, right = mixed.through_effects(z)[0], mixed.layer.D @ z
-            for j, image in enumerate(self._apply(level, right)):
-                bias[j] += np.einsum("ij,ij->", left, image)
-                twice[:, j] += np.einsum("ij,kij->k", left, self._apply(level, image))
-                if variance:
-                    again = self._apply(level, image - mixed.residual(image))
-                    through[:, j] += np.einsum("ij,kij->k", left, again)
-            if self._model.lag is not None:
-                for power in range(2):
-                    right = self._model.lag.multiply(level.delta, right)
-                    static[power] += np.einsum("ij,ij->", left, right)
-        excess = (through + through.T) / 2 - twice - twice.T
-        bias[-1] -= static[0]
-        twice[-1, -1] -= static[1]
-        excess[-1, -1] += static[1]
-        place = np.eye(len(values))[:, self._at]
-        return Moments(place @ bias, place @ twice @ place.T, place @ excess @ place.T)
+    def bias(self, values: Floats) -> Floats:
+        """b_j = tr(P_j E), which is minus the score's mean."""
+        level, total = self._terms.level(values), np.zeros(len(self._at))
+        for left, right in self._batches(values, self._fine):
+            total += np.einsum("ij,kij->k", left, self._apply(level, right))
+            total[-1] -= self._static(level, left, right, 1)
+        return self._place(values) @ total
 
-    def _errors(self, theta: Floats) -> Mixed:
+    def slope(self, values: Floats) -> Floats:
+        """∂b_i/∂values_j. A change in coefficient j acts as a shock of the size of its regressor,
+        also in the cells that are not observed."""
+        level, count = self._terms.level(values), len(self._at)
+        total = np.zeros((count, count))
+        for left, right in self._batches(values, self._coarse):
+            moved = np.zeros((count, *self._state_shape(right)))
+            for t, rows, images in self._run(level, right):
+                for j, image in enumerate(images):
+                    again = self._advance(level, moved[j], t, image)[:, self._units(t)]
+                    total[:, j] += (
+                        0.0 if rows is None else np.einsum("ij,kij->k", left[rows], again)
+                    )
+            total[-1, -1] -= self._static(level, left, right, 2)
+        return self._place(values) @ total @ self._place(values).T
+
+    def excess(self, values: Floats) -> Floats:
+        """The scores' variance beyond minus their Hessian: tr(P_i Q P_j Q), with Q = I − E."""
+        level, mixed = self._terms.level(values), self._errors(values)
+        total = np.zeros((len(self._at),) * 2)
+        for left, right in self._batches(values, self._coarse):
+            for j, image in enumerate(self._apply(level, right)):
+                # Once symmetrised, this is tr(P_i E P_j E) − tr(P_i P_j E) − tr(P_j P_i E).
+                again = self._apply(level, image + mixed.residual(image))
+                total[:, j] -= np.einsum("ij,kij->k", left, again)
+            total[-1, -1] += self._static(level, left, right, 2)
+        return self._place(values) @ (total + total.T) / 2 @ self._place(values).T
+
+    def _static(self, level: Level, left: Floats, right: Floats, power: int) -> float:
+        """tr(G^power E)."""
+        if self._model.lag is None:
+            return 0.0
+        for _ in range(power):
+            right = self._model.lag.multiply(level.delta, right)
+        return float(np.einsum("ij,ij->", left, right))
+
+    def _place(self, values: Floats) -> Floats:
+        return np.eye(len(values))[:, self._at]
+
+    def _errors(self, values: Floats) -> Mixed:
+        errors = self._model.errors
+        theta = values[len(values) - len(errors.parameters) :]
         if self._mixed is None or self._mixed[0] != theta.tobytes():
-            errors = self._model.errors
             self._mixed = theta.tobytes(), Mixed(errors.all_rows, errors.unpack(theta))
         return self._mixed[1]
 
-    def _batches(self) -> Iterator[Floats]:
-        width = max(1, _BATCH // self._model.design.panel.n_rows)
-        for first in range(0, self._probes.shape[1], width):
-            yield self._probes[:, first : first + width]
+    def _batches(self, values: Floats, probes: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Pairs of matrices, left and right, with tr(PE) = Σ left ∘ (P right)."""
+        mixed, width = self._errors(values), max(1, _BATCH // self._model.design.panel.n_rows)
+        for first in range(0, probes.shape[1], width):
+            z = probes[:, first : first + width]
+            yield mixed.through_effects(z)[0], self._model.fixed.matrix @ z
 
-    @cached_property
-    def _probes(self) -> Floats:
+    def _probes(self, count: int) -> Floats:
+        """``count`` for the units and for any grouping as large, and fewer for the periods."""
         model = self._model
         if self.exact:
             return np.eye(model.fixed.rank)
@@ -98,45 +116,65 @@ class Responses:
             graph = abs(self._lag.weights.whole) + abs(self._lag.weights.whole).T
         colours, used = [], 0
         for dummies, kept in zip(model.fixed.dummies, model.fixed.kept, strict=True):
-            near = graph if dummies.grouping.role == "unit" else None
-            own = colour_graph(near, len(kept), _COLOURS)[kept]
+            role = dummies.grouping.role
+            share = count // 4 if role == "time" else count
+            own = colour_graph(graph if role == "unit" else None, len(kept), share)[kept]
             colours.append(used + own)
             used += int(own.max(initial=-1)) + 1
         return signed_probes(np.concatenate(colours), model.seed)
 
     def _apply(self, level: Level, shocks: Floats) -> Floats:
-        """P_j shocks, for each j along the first axis.
-
-        After a gap lag(y) still holds the errors from before it, so the recursion runs through
-        the missing periods. While a unit is absent it has no neighbours, as in the fit.
-        """
-        panel, order = self._model.design.panel, self._terms.order
+        """P_j shocks, for each j along the first axis."""
         out = np.empty((len(self._at), *shocks.shape))
-        states = np.zeros((order + 1, panel.n_units, shocks.shape[1]))
-        for t, skipped in enumerate(np.diff(panel.clock, prepend=panel.clock[0] - 1) - 1):
-            if skipped > _LONGEST_GAP:
-                states[:] = 0.0
-            for _ in range(skipped if skipped <= _LONGEST_GAP else 0):
-                self._advance(level, states, t - 1, 0.0)
-            rows = panel.span(t)
-            present = self._advance(level, states, t, shocks[rows])
-            for j, image in enumerate(np.tensordot(self._lags, present, 1)):
-                out[j, rows] = self._times_w(t, image) if self._spatial[j] else image
+        for t, rows, images in self._run(level, shocks):
+            if rows is not None:
+                out[:, rows] = images[:, self._units(t)]
         return out
 
-    def _advance(self, level: Level, states: Floats, t: int, shock: Floats | float) -> Floats:
-        """Move z_t, z_{t−1}, ... on by a period; return them for the units of period ``t``."""
-        panel, lag = self._model.design.panel, self._lag
-        units = slice(None) if panel.balanced else panel.unit[panel.span(t)]
-        states[1:] = states[:-1]
-        states[0] = np.tensordot(level.tau, states[1:], 1)
-        now = states[0, units] + shock
-        if lag is not None:
-            now += self._times_w(t, np.tensordot(level.eta, states[1:, units], 1))
-            now = lag.filters[lag.weights.block_of[t]].solve(level.delta, now)
-        states[0, units] = now
-        return states[:, units]
+    def _run(self, level: Level, shocks: Floats) -> Iterator[tuple[int, slice | None, Floats]]:
+        """For each step of the clock: the latest period, its rows, and all units' regressors.
 
-    def _times_w(self, t: int, values: Floats) -> Floats:
-        assert self._lag is not None
-        return self._lag.weights.blocks[self._lag.weights.block_of[t]] @ values
+        After a gap lag(y) still holds the errors from before it, so the recursion runs through
+        the missing periods, which have no rows.
+        """
+        panel, states = self._model.design.panel, np.zeros(self._state_shape(shocks))
+        for t, skipped in enumerate(np.diff(panel.clock, prepend=panel.clock[0] - 1) - 1):
+            shock = np.zeros(states.shape[1:])
+            for _ in range(min(skipped, _LONGEST_GAP)):
+                yield t - 1, None, self._advance(level, states, t - 1, shock)
+            shock[self._units(t)] = shocks[panel.span(t)]
+            yield t, panel.span(t), self._advance(level, states, t, shock)
+
+    def _advance(self, level: Level, states: Floats, t: int, shock: Floats) -> Floats:
+        """Move z_t, z_{t−1}, ... on by a period, and return the regressors that they make.
+
+        While a unit is absent it has no neighbours, as in the fit.
+        """
+        lag, units = self._lag, self._units(t)
+        states[1:] = states[:-1]
+        states[0] = shock + _combine(level.tau, states[1:])
+        if lag is None:
+            return _combine(self._lags, states)
+        single = lag.filters[lag.weights.block_of[t]]
+        spread = single.matrix @ _combine(level.eta, states[1:])[units]
+        states[0, units] = single.solve(level.delta, states[0, units] + spread)
+        images = _combine(self._lags, states)
+        for j in np.flatnonzero(self._spatial):
+            spread = single.matrix @ images[j, units]
+            images[j] = 0.0
+            images[j, units] = spread
+        return images
+
+    def _state_shape(self, shocks: Floats) -> tuple[int, int, int]:
+        return self._terms.order + 1, self._model.design.panel.n_units, shocks.shape[1]
+
+    def _units(self, t: int) -> slice | Integers:
+        panel = self._model.design.panel
+        return slice(None) if panel.balanced else panel.unit[panel.span(t)]
+
+
+def _combine(weights: Floats, states: Floats) -> Floats:
+    """Σ_k weights[..., k] states[k]."""
+    return np.dot(weights, states.reshape(len(states), -1)).reshape(
+        *weights.shape[:-1], *states.shape[1:]
+    )
