@@ -6,8 +6,6 @@ lag, period effects, AR(1)) stays in the null model and is estimated again.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from spatialpanel.diagnostics.conventions import conditional_scores, follows

@@ -16,15 +16,14 @@ def is_least_squares(null: Peak) -> bool:
 
 def scores(relatives: Relatives, small: Form, large: Form) -> Scores:
     """The scores of ``large`` at the estimates of ``small``."""
-    model = relatives.model(large)  # First, since it refuses what is not identified.
-    null = relatives.peak(small)
-    if is_least_squares(null):
-        found = LeastSquares(null).scores(
-            [p.name for p in model.parameters if p.role != "regressor"]
-        )
-    else:
-        found = Expansion(null, model).scores()
-    return replace(found, notes=(*found.notes, *relatives.notes))
+    if (small, large) not in relatives.scores:
+        model = relatives.model(large)  # First, since it refuses what is not identified.
+        null = relatives.peak(small)
+        names = [p.name for p in model.parameters if p.role != "regressor"]
+        plain = is_least_squares(null)
+        found = LeastSquares(null).scores(names) if plain else Expansion(null, model).scores()
+        relatives.scores[small, large] = replace(found, notes=(*found.notes, *relatives.notes))
+    return relatives.scores[small, large]
 
 
 def score_test(name: str, null: str, found: Scores, *tested: str) -> HypothesisTest:

@@ -49,12 +49,12 @@ class LeastSquares:
         self._regular = fixed.regular and all(w is None or len(w.blocks) == 1 for w in matrices)
         self._periods = panel.n_periods if self._regular else 1
         self._size = panel.n_rows // self._periods
-        self._dense = self._regular and self._size <= DENSE_ROWS
+        self._dense = self._size <= 2 * DENSE_ROWS
         if self._regular:
             self._time = Projection.centring(panel.n_periods, "unit" in fixed.roles)
             self._space = Projection.centring(panel.n_units, "time" in fixed.roles)
         else:
-            self._time, self._space = Projection(), Projection.of(fixed)
+            self._time, self._space = Projection(), Projection.of(fixed, self._dense)
         weights = design.row_weights
         self._root = np.ones(panel.n_rows) if weights is None else np.sqrt(weights)
         self.residuals = self._root * null.residuals
@@ -77,7 +77,7 @@ class LeastSquares:
         if name == SCALE:
             return Kronecker(np.eye(self._periods), eye)
         if not self._regular:
-            return Kronecker(np.eye(1), self._over_rows(name))
+            return Kronecker(np.eye(1), stored(self._over_rows(name), self._dense))
         apart = np.abs(panel.clock[:, None] - panel.clock)
         return Kronecker((apart >= 0 if name == "phi" else apart == 1).astype(float), eye)
 
@@ -97,9 +97,10 @@ class LeastSquares:
             values[0] += e @ instrument / sigma2
             for matrix in (variance, hessian):
                 matrix[0, 0] += instrument @ instrument / sigma2
-            if self.null.model.fixed:
+            if self.null.model.fixed and not (self._regular and self._space.D is None):
                 # Zero where W maps the effects into their own span, as in ``Traces._effects``.
-                hessian[0] += [self._once(W, S) - self._twice(W, S) for S in slopes]
+                # The part tr(QWPW′) is already in the instrument, through the estimated effects.
+                hessian[0] += [self._once(W, S) - self._twice(W, S) for S in (W, *slopes[1:])]
         return Scores(names, values, variance, hessian)
 
     def ratio(self, A: Kronecker) -> tuple[float, float, float]:

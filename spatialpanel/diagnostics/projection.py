@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from spatialpanel._typing import Floats
 from spatialpanel.estimators.absorb import FixedEffects
-from spatialpanel.estimators.algebra import Matrix
+from spatialpanel.estimators.algebra import Matrix, diagonal, stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,14 @@ class Projection:
         return cls(np.full((size, 1), size**-0.5), 1) if active else cls()
 
     @classmethod
-    def of(cls, fixed: FixedEffects) -> Projection:
+    def of(cls, fixed: FixedEffects, dense: bool) -> Projection:
         """For rows that are scaled by the roots of their weights."""
         if not fixed:
             return cls()
-        D = fixed.matrix
+        D = stored(fixed.matrix, dense)
         if fixed.weights is not None:
-            D = sparse.diags_array(np.sqrt(fixed.weights)) @ D
-        D = sparse.csr_array(D @ sparse.diags_array((D * D).sum(axis=0) ** -0.5))
+            D = diagonal(np.sqrt(fixed.weights), dense) @ D
+        D = D @ diagonal((D * D).sum(axis=0) ** -0.5, dense)
         first = fixed.dummies[0].grouping.name
         pairs = zip(fixed.dummies, fixed.kept, strict=True)
         return cls(D, sum(int(kept.sum()) for d, kept in pairs if d.grouping.name == first))
@@ -79,7 +79,7 @@ class Projection:
         assert self.D is not None
         if self.D.shape[1] == self.swept:
             return np.empty((self.swept, 0))
-        K = (self.D.T @ self.D[:, self.swept :]).toarray()
+        K = stored(self.D.T @ self.D[:, self.swept :], dense=True)
         cross = K[: self.swept]
         root = np.linalg.cholesky(K[self.swept :] - cross.T @ cross)
         return linalg.solve_triangular(root, np.hstack([-cross.T, np.eye(len(root))]), lower=True).T

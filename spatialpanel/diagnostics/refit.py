@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -120,6 +120,7 @@ class Relatives:
         self._estimate = estimate
         self.design = estimate.model.design
         self.form = Form.of(estimate.model)
+        self.scores: dict[tuple[Form, Form], Any] = {}  #: kept here by ``nested.scores``
         self._models: dict[Form, Model] = {}
         self._peaks: dict[Form, Peak] = {}
         model = estimate.model
