@@ -108,7 +108,11 @@ STUDIES = {
     "unbalanced": Study(
         X + " | fe(unit)",
         Truth(phi=1),
-        [row(d.lm_joint, against=LAG), row(d.moran, against=ERROR), row(d.pesaran_cd, against=FACTOR)],
+        [
+            row(d.lm_joint, against=LAG),
+            row(d.moran, against=ERROR),
+            row(d.pesaran_cd, against=FACTOR),
+        ],
         missing=0.15,
     ),
     "dependence": Study(
@@ -205,7 +209,9 @@ STUDIES = {
         [row(bsjk, "effects", against={"phi": 2.0}), row(bsjk, "effects", **SPLM)],
         options={"error": "sar+ar1"},
     ),
-    "lr-random": Study(X + " | re(unit)", Truth(phi=1), [row(bep, "random", method="lr", against=ERROR)]),
+    "lr-random": Study(
+        X + " | re(unit)", Truth(phi=1), [row(bep, "random", method="lr", against=ERROR)]
+    ),
     "lr-kkp": Study(
         X + " | re(unit)",
         Truth(phi=1, rho=0.5, rho_mu=0.5),
@@ -294,7 +300,14 @@ def run(name: str, null: int, alternative: int) -> pd.DataFrame:
     print(f"{name}: {time.process_time() - start:.1f} s", file=sys.stderr)
     words = partial(map, "{0[0]} = {0[1]:g}".format)
     rows = [
-        (name, label, _panels(label, null), size[label], ", ".join(words((against or {}).items())), power.get(label))
+        (
+            name,
+            label,
+            _panels(label, null),
+            size[label],
+            ", ".join(words((against or {}).items())),
+            power.get(label),
+        )
         for label, _, against in study.tests
     ]
     table = pd.DataFrame(rows, columns=["Study", "Test", "Panels", "Size", "Alternative", "Power"])

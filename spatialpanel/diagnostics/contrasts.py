@@ -46,7 +46,7 @@ def hausman(
     covariances as they are, keeps every direction, and leaves λ out of ML fits.
     """
     splm = follows(convention, "splm")
-    fixed, random = _both_fits(res) if other is None else _in_order(res, other)
+    fixed, random = _both_fits(res, splm) if other is None else _in_order(res, other)
     roles = ("regressor",) if splm and fixed.llf is not None else ("regressor", "lag")
     theirs = {p.name: j for j, p in enumerate(random.model.parameters)}
     mine = [j for j, p in enumerate(fixed.model.parameters) if p.role in roles]
@@ -144,7 +144,7 @@ def _fit(model: Model) -> Estimate:
     return report(maximise(model), Vcov())
 
 
-def _both_fits(res: Fitted) -> tuple[Estimate, Estimate]:
+def _both_fits(res: Fitted, splm: bool) -> tuple[Estimate, Estimate]:
     relatives = Relatives.of(res, "The Hausman test", spatial=False)
     form, estimate = relatives.form, relatives._estimate
     if estimate.llf is None:
@@ -153,7 +153,8 @@ def _both_fits(res: Fitted) -> tuple[Estimate, Estimate]:
             "hausman(fixed, random)."
         )
     _check_classical(estimate)
-    forms = replace(form, unit="fixed"), form if form.random else replace(form, unit="plain")
+    within = replace(form, unit="fixed", correction="none" if splm else "auto")
+    forms = within, form if form.random else replace(form, unit="plain")
     fixed, random = (
         estimate if model is estimate.model else _fit(model)
         for model in map(relatives.model, forms)

@@ -18,6 +18,10 @@ from spatialpanel.inference import HypothesisTest
 from spatialpanel.panel.layout import Panel
 
 INDEPENDENT = "no correlation between units"
+#: The limit for work that visits every pair of units in turn.
+MAX_UNITS = 50_000
+#: Up to this many patterns of missing periods, it is quicker to visit their pairs.
+_MAX_PATTERNS = 1_100
 #: The number of entries in a working array.
 _BLOCK = 1_000_000
 #: A series counts as constant if its variance is below this share of its mean square.
@@ -76,6 +80,11 @@ class Series:
 
     def blocks(self) -> Iterator[tuple[slice, Floats, Integers]]:
         """The same for some units against all later ones; the columns start at the first row."""
+        if self.units > MAX_UNITS:
+            raise ModelError(
+                f"Here every pair of units must be visited, which is limited to {MAX_UNITS:,} "
+                f"units; the data have {self.units:,}. Test neighbours with order=1, or a sample."
+            )
         x, p, step = self.values, self.present.astype(float), max(1, _BLOCK // self.units)
         for start in range(0, self.units, step):
             rows, rest = slice(start, start + step), slice(start, None)
@@ -94,7 +103,7 @@ class Series:
         """With ``signs``, each unit's series is multiplied by its own."""
         signs = np.ones(self.units) if signs is None else signs
         groups = self._patterns()
-        if len(groups) > max(1, self.units // 30):
+        if len(groups) > np.clip(self.units // 30, 1, _MAX_PATTERNS):
             parts = (
                 self._tally(rho * np.outer(signs[rows], signs[rows.start :]), shared)
                 for rows, rho, shared in self.blocks()

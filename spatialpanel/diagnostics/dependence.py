@@ -29,9 +29,6 @@ from spatialpanel.diagnostics.series import Tested, neighbour_pairs, tested_valu
 from spatialpanel.errors import ModelError, check_seed, listing
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 
-#: The exponent looks at every pair in turn, which takes about a minute at this many units.
-MAX_EXPONENT_UNITS = 50_000
-
 
 def pesaran_cd(
     res: Fitted,
@@ -88,13 +85,33 @@ def scaled_lm(
 
     Under normal errors (T − 1)ρ² has mean 1 and variance 2(T − 2)/(T + 1). Using these removes
     the bias N/2(T − 1) of the textbook statistic that Baltagi, Feng and Kao (2012) subtract.
+    The sum is skewed for small T, so its upper tail is that of a χ² with the same skewness.
     """
+    from scipy.special import chdtrc
+
     lost, tested = _prepared(res, of, convention)
     sums, squares, notes = _squares(tested, order, lost)
+    name, null = _name("Scaled LM", order), _null(order)
+    if not lost:
+        return normal_test(name, null, (squares - sums.pairs) / np.sqrt(2 * sums.pairs), notes)
     m = sums.sizes(lost)
-    variance = sums.count @ (2 * (m - 1) / (m + 2)) if lost else 2.0 * sums.pairs
-    z = (squares - sums.pairs) / np.sqrt(variance)
-    return normal_test(_name("Scaled LM", order), _null(order), z, notes, one_sided=bool(lost))
+    z = float((squares - sums.pairs) / np.sqrt(sums.count @ (2 * (m - 1) / (m + 2))))
+    skewness = _skewness(sums, tested.design.panel.n_units if order is None else 2)
+    df = 8 / max(skewness, 1e-4) ** 2
+    pvalue = float(chdtrc(df, max(df + z * np.sqrt(2 * df), 0.0)))
+    return HypothesisTest(name, null, z, None, pvalue, f"standardised chi2({df:.3g})", notes)
+
+
+def _skewness(sums: Sums, clique: int) -> float:
+    """Of Σρ² over all pairs among ``clique`` units, or over unlinked pairs if that is 2.
+
+    Each ρ² is Beta(½, (m − 1)/2) with m = T − 1. The triangles of pairs add the skewness of the
+    χ² with (m − 1)(m + 2)/2 degrees of freedom that the sum tends to as N grows (Bingham 1974).
+    """
+    m = max(float(sums.count @ sums.sizes(1)) / sums.pairs, 2.0)
+    single = (m - 2) / (m + 4) * np.sqrt(8 * (m + 2) / (m - 1))
+    triangles = 4 * (clique - 2) / np.sqrt((m - 1) * (m + 2) * clique * (clique - 1))
+    return float(single / np.sqrt(sums.pairs) + triangles)
 
 
 def friedman(res: Fitted, *, of: str = "innovations") -> HypothesisTest:
@@ -152,11 +169,6 @@ def cd_exponent(res: Fitted, *, of: str = "innovations") -> float:
     tested = tested_values(res, of)
     series = Series(tested.values, tested.design.panel)
     n = series.units
-    if n > MAX_EXPONENT_UNITS:
-        raise ModelError(
-            f"The exponent visits every pair of units and is limited to {MAX_EXPONENT_UNITS:,} "
-            f"units; the data have {n:,}. Fit a sample of them."
-        )
     threshold = ndtri(0.025 / np.sqrt(n * (n - 1) / 2)) ** 2
     if threshold >= series.periods:
         raise ModelError(

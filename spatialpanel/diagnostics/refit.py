@@ -135,6 +135,8 @@ class Relatives:
         design = found.design
         if any(column.dynamic for column in design.columns):
             raise ModelError(f"{test} is for static models; this one has a lag of the response.")
+        if design.common is not None:
+            raise ModelError(f"{test} does not allow for {design.common.text}.")
         if design.endogenous:
             raise ModelError(f"{test} needs exogenous regressors; this model has instruments.")
         if spatial and design.error_weights is None:

@@ -41,6 +41,12 @@ def tested_values(res: Fitted, of: str) -> Tested:
             "Effects for groups of units by period make residuals correlate within those groups, "
             "and this test does not allow for that.",
         )
+    if design.common is not None:
+        demeaned = True
+        notes += (
+            "Estimated factors make residuals correlate. The weighted CD allows for that; other "
+            "tests take it as they would period effects, and are approximate.",
+        )
     if of == "innovations" and (len(estimate.theta) or design.row_weights is not None):
         values = Whitener(model.errors.at(estimate.theta))(values)
     return Tested(values, design, demeaned, notes)
