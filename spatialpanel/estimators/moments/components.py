@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -37,8 +38,7 @@ class FirstStep:
 
     regression: Regression
     residuals: Floats
-    used: int = 0  #: the degrees of freedom that the stratum's variance is corrected for
-    available: int = 1  #: out of how many
+    inflation: float = 1.0  #: makes up for the degrees of freedom that the regression used
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Components:
 
     conditions: Conditions
     steps: dict[Stratum, FirstStep]
+    expansions: dict[Stratum, Floats]  #: the projected columns a and b of e = a − ρb
     minimum: Minimum
     converged: bool = True
 
@@ -76,26 +77,38 @@ class Components:
         ratios = (gain[1 : count + 1] - np.outer(self.transform.phi, gain[0])) / self.sigma2
         return np.vstack([ratios, gain[count + 1 :]])
 
+    def errors(self, stratum: Stratum) -> Floats:
+        """Pe at the estimates."""
+        expansion = self.expansions[stratum]
+        return expansion @ np.array([1.0, -self.minimum.rho][: expansion.shape[1]])
+
     def variance(self) -> Floats:
         """The covariance of the quadratic part of θ̂ − θ, under normality."""
         variances = self.sigma2 * np.array([1.0, *self.transform.phi])
         return self.gain @ self.conditions.variance(self.minimum.rho, variances) @ self.gain.T
 
-    def quadratic(self, j: int, values: Floats, only: Stratum | None = None) -> Floats:
+    def quadratic(self, j: int, values: Floats) -> Floats:
         """F values, where e′Fe is the quadratic part of θ̂_j − θ_j.
 
         Without random effects ``values`` must be projected already. F is then left unprojected,
         so that it links no row to the same unit's other rows, as kernels over rows assume.
         """
-        out, project = np.zeros_like(values), bool(len(self.ratios)) or only is not None
-        for stratum in self.steps if only is None else [only]:
-            inner = stratum.project(values) if project else values
-            total = np.zeros_like(values)
-            for weight, condition in zip(self.gain[j], self.conditions.members, strict=True):
-                if condition.stratum is stratum:
-                    total += weight * condition.scale * apply(condition.A, inner)
-            out += stratum.project(total) if project else total
-        return out
+        if not len(self.ratios):
+            return apply(next(iter(self._forms.values()))[j], values)
+        return reduce(add, (self._part(j, s, s.project(values)) for s in self.steps))
+
+    def _part(self, j: int, stratum: Stratum, projected: Floats) -> Floats:
+        return stratum.project(apply(self._forms[stratum][j], projected))
+
+    @cached_property
+    def _forms(self) -> dict[Stratum, list[Form]]:
+        """For each stratum and each of θ, the A of its moments, added up with their gains."""
+
+        def combined(stratum: Stratum, gains: Floats) -> Form:
+            pairs = zip(gains, self.conditions.members, strict=True)
+            return reduce(add, (float(g * c.scale) * c.A for g, c in pairs if c.stratum is stratum))
+
+        return {stratum: [combined(stratum, row) for row in self.gain] for stratum in self.steps}
 
     def linear(self) -> Floats:
         """The a with a′η the part of θ̂ − θ that comes from estimating δ in the first step.
@@ -108,11 +121,12 @@ class Components:
         if not rows.endogenous.size:
             return total
         for stratum, step in self.steps.items():
-            e = transform.filter(step.residuals) if filtered else step.residuals
-            slopes = stack([self.quadratic(j, e, stratum) for j in range(len(self.gain))])
+            e = self.errors(stratum)
+            slopes = stack([self._part(j, stratum, e) for j in range(len(self.gain))])
             slopes = transform.filter(slopes, transpose=True) if filtered else slopes
             total -= 2 * step.regression.propagate(slopes)
-        return transform.root(transform.unfilter(total, transpose=True, error=1e-5))
+        # Only standard errors use this, so a short series is enough.
+        return transform.root(transform.unfilter(total, transpose=True, error=1e-3))
 
 
 def estimate_components(rows: Rows, excluded: Floats, weighting: str, robust: bool) -> Components:
@@ -156,7 +170,9 @@ def _first_steps(rows: Rows, excluded: Floats, layers: list[Stratum]) -> dict[St
         if all(fit.identified and len(fit.regressors) < count for fit, count in pairs):
             # Swamy and Arora's (1972) degrees of freedom; the spatial moments take none off.
             first, second = (
-                FirstStep(fit, fit.residuals, 0 if spatial else len(fit.regressors), count)
+                FirstStep(
+                    fit, fit.residuals, 1 if spatial else count / (count - len(fit.regressors))
+                )
                 for fit, count in pairs
             )
             return {layers[0]: first} | dict.fromkeys(layers[1:], second)
@@ -174,17 +190,17 @@ def _solve(
     for _ in range(_MOST_ROUNDS):
         errors = {
             stratum: stratum.project(_expansion(conditions, step.residuals, rho))
-            * (1 - step.used / step.available) ** -0.5
             for stratum, step in steps.items()
         }
-        minimum = minimise(rows, conditions.observed(errors), conditions.traces, root)
+        inflation = np.array([[steps[c.stratum].inflation] for c in conditions.members])
+        minimum = minimise(rows, inflation * conditions.observed(errors), conditions.traces, root)
         converged = not linearised or abs(minimum.rho - rho) < 1e-7
         if converged:
             break
         rho = minimum.rho
     if not minimum.variances[0] > 0:
         raise ModelError("The moments give no positive error variance. Use method='ml'.")
-    return Components(conditions, steps, minimum, converged)
+    return Components(conditions, steps, errors, minimum, converged)
 
 
 def _expansion(conditions: Conditions, u: Floats, rho: float) -> Floats:
@@ -212,7 +228,6 @@ def _weighting_variance(
     level = dict(zip(initial.steps, levels, strict=False))
     out = np.diag([2 * c.scale * level[c.stratum] ** 2 for c in conditions.members])
     if weighting == "full":
-        count, (stratum, step) = len(initial.steps), next(iter(initial.steps.items()))
-        errors = stratum.project(initial.transform.filter(step.residuals))
+        count, errors = len(initial.steps), initial.errors(conditions.members[0].stratum)
         out[count:, count:] = robust_variance(conditions.members[count:], errors)
     return out

@@ -10,7 +10,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -46,11 +47,12 @@ def spatial_forms(M: Sparse, hollow: bool, square: Sparse | None = None) -> list
     With ``hollow`` their diagonals are zero, and so is E[e′Ae] whatever the variances of
     independent errors are (Lin and Lee 2010; Kelejian and Prucha 2010).
     """
-    second = sparse.csr_array(M.T) @ M if square is None else (square + square.T) / 2
+    transposed = sparse.csr_array(M.T)
+    second = transposed @ M if square is None else (square + square.T) / 2
     if hollow:
         second = sparse.csr_array(second - sparse.diags_array(second.diagonal()))
         second.eliminate_zeros()
-    return [Form.of(A) for A in (second, (M + M.T) / 2) if A.nnz]
+    return [Form.of(A) for A in (second, (M + transposed) / 2) if A.nnz]
 
 
 def normal_variance(conditions: Sequence[Condition], covariances: Sequence[Form]) -> Floats:
@@ -60,7 +62,9 @@ def normal_variance(conditions: Sequence[Condition], covariances: Sequence[Form]
     for i, a in enumerate(conditions):
         for j, b in enumerate(conditions[: i + 1]):
             if a.stratum.part == b.stratum.part:
-                trace = a.stratum.copies * products[i].trace(products[j])
+                factors = (covariances[i], a.stratum.form, b.stratum.form)
+                scalar = all(isinstance(factor.base, float) for factor in factors)
+                trace = a.stratum.copies * products[i].trace(products[j], symmetric=scalar)
                 out[i, j] = out[j, i] = 2 * a.scale * b.scale * trace
     return out
 
@@ -142,6 +146,6 @@ class Conditions:
                     for variance, powers in zip(variances, self._present(condition), strict=False)
                     for power, K in enumerate(powers)
                 ]
-                found[condition.stratum.part] = sum(terms[1:], terms[0])
+                found[condition.stratum.part] = reduce(add, terms)
         covariances = [found[condition.stratum.part] for condition in self.members]
         return variances[0] ** 2 * normal_variance(self.members, covariances)

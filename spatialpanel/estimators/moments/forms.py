@@ -81,11 +81,13 @@ class Form:
         pairs = tuple(_join(self._cross(other, level)) for level in range(2))
         return Form(self.size, _product(self.base, other.base), pairs)
 
-    def trace(self, other: Form) -> float:
-        """tr(self · other), without forming the product."""
+    def trace(self, other: Form, symmetric: bool = False) -> float:
+        """tr(self · other), without forming it; quicker if both bases are ``symmetric``."""
         a, b = sorted((self.base, other.base), key=lambda block: not isinstance(block, float))
         if isinstance(a, float):
             total = a * (b * self.size if isinstance(b, float) else b.diagonal().sum())
+        elif symmetric:
+            total = a.data @ a.data if a is b and sparse.issparse(a) else (a * b).sum()
         else:
             total = (a * b.T).sum()
         crossed = (pair for level in range(2) for pair in self._cross(other, level))

@@ -16,7 +16,6 @@ from spatialpanel.estimators.moments.report import report
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.moments.stepwise import stepwise
 from spatialpanel.estimators.robust.settings import Cluster, Dependence, Robust, Vcov
-from spatialpanel.estimators.sample import reduce_rows
 
 _HIGHEST_ORDER = 10
 
@@ -76,8 +75,6 @@ class GM(Method):
             scope.check_quadratic(model)
         # Moments have no incidental-parameter bias, so the correction only counts rows.
         rows = Rows(replace(model, correction="auto" if self.count_effects else "none"))
-        columns = [rows.scaled(block, -1) for block in (rows.exogenous, rows.endogenous, rows.y)]
-        reduce_rows(columns, [*rows.names, model.design.response], model.fixed)
         dependence = _dependence(model, vcov)
         excluded = instruments.excluded(rows, self.order, self.lag_instruments)
         if self.quadratic:

@@ -50,6 +50,7 @@ class Regression:
     regressors: list[int]  #: the independent columns of Z
     candidates: list[int]  #: all columns of Z
     n_exogenous: int  #: how many of ``regressors`` are exogenous
+    complete: bool  #: no regressor is redundant, and they do not fit y exactly
 
     @classmethod
     def run(
@@ -71,9 +72,11 @@ class Regression:
         # Demeaning leaves rounding errors in proportion to a column's length before it.
         floor = np.maximum(share * lengths(r), 1e-13 * before)
         candidates = [*range(k), *range(end, len(r) - 1)]
-        regressors = independent(r, candidates, floor)
+        found = independent(r, [*candidates, len(r) - 1], floor)
+        regressors = [j for j in found if j < len(r) - 1]
         instruments = independent(r, range(end), floor)
-        return cls(values, r, instruments, regressors, candidates, sum(j < k for j in regressors))
+        count, complete = sum(j < k for j in regressors), len(found) > len(candidates)
+        return cls(values, r, instruments, regressors, candidates, count, complete)
 
     @cached_property
     def _basis(self) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from spatialpanel.estimators.moments.instruments import by_stratum
 from spatialpanel.estimators.moments.iv import Regression
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.moments.transform import Transform
-from spatialpanel.estimators.sample import stack
+from spatialpanel.estimators.sample import reduce_rows, stack
 
 
 def regress(
@@ -18,7 +18,16 @@ def regress(
 ) -> Regression:
     """2SLS on projected but untransformed data."""
     exogenous = [rows.dummies, rows.exogenous] if dummies else [rows.exogenous]
-    return Regression.run(exogenous, excluded, rows.endogenous, rows.y, project)
+    fit = Regression.run(exogenous, excluded, rows.endogenous, rows.y, project)
+    _check_rank(rows, fit)
+    return fit
+
+
+def _check_rank(rows: Rows, fit: Regression) -> None:
+    """Name redundant columns, if it is the model and not just this projection that has them."""
+    if not fit.complete:
+        columns = [rows.scaled(block, -1) for block in (rows.exogenous, rows.endogenous, rows.y)]
+        reduce_rows(columns, [*rows.names, rows.model.design.response], rows.model.fixed)
 
 
 def unit_means(rows: Rows) -> Callable[[Floats], None]:
@@ -35,13 +44,10 @@ def generalised(transform: Transform, excluded: Floats, estimator: str) -> Regre
     leave them as they are (Kelejian and Prucha 1998), and EC2SLS splits them by stratum.
     """
     rows = transform.rows
-    model = rows.model
     if rows.endogenous.size and estimator == "g2sls":
         excluded = transform.whiten(excluded)
     elif rows.endogenous.size:
-        # X beside its transform adds nothing without effects or a filter. With a filter, splm
-        # uses it only for a spatial lag.
-        if (model.lag is not None) if rows.M is not None else bool(model.design.random):
+        if _needs_untransformed(rows):
             excluded = stack([rows.exogenous, excluded])
         if estimator == "ec2sls":
             excluded = by_stratum(rows, excluded)
@@ -53,6 +59,7 @@ def generalised(transform: Transform, excluded: Floats, estimator: str) -> Regre
         unit_means(rows) if estimator == "between" else rows.projector(rows.absorbed),
         transform.redundant,
     )
+    _check_rank(rows, fit)
     own = fit.candidates[rows.dummies.shape[1] :]
     if lost := [name for name, j in zip(rows.names, own, strict=True) if j not in fit.regressors]:
         where = "unit means" if estimator == "between" else "transformed data"
@@ -62,6 +69,15 @@ def generalised(transform: Transform, excluded: Floats, estimator: str) -> Regre
         )
     check_identified(rows, fit)
     return fit
+
+
+def _needs_untransformed(rows: Rows) -> bool:
+    """Whether X is an instrument beside its transform: as in splm, and unless it adds nothing."""
+    model = rows.model
+    if rows.M is None:
+        return bool(model.design.random)
+    spanned = model.errors.spec.spatial == "sar" and not model.design.random  # by X − ρMX and MX
+    return model.lag is not None and not spanned
 
 
 def check_identified(rows: Rows, fit: Regression) -> None:

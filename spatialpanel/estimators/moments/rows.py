@@ -77,7 +77,11 @@ class Rows:
     def residuals(self, coefficients: Floats) -> Floats:
         """y − Zδ, with the fixed effects left in."""
         k = self.exogenous.shape[1]
-        return self.y - self.exogenous @ coefficients[:k] - self.endogenous @ coefficients[k:]
+        out = self.exogenous @ -coefficients[:k]
+        out += self.y
+        if self.endogenous.size:
+            out -= np.dot(self.endogenous, coefficients[k:])
+        return out
 
     @property
     def M(self) -> SpatialLag | None:

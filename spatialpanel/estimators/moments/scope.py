@@ -40,9 +40,10 @@ def _check_random(model: Model, vcov: Vcov) -> None:
     groupings = sorted((effect.grouping for effect in random), key=lambda g: -len(g.levels))
     chain = all(nested(fine.codes, coarse.codes) for fine, coarse in pairwise(groupings))
     if groupings[0].role != "unit" or not chain:
+        names = listing([grouping.name for grouping in groupings])
         raise ModelError(
-            f"method='gm' has no moments for random effects of {listing([g.name for g in groupings])}"
-            ". It takes re(unit) and re(group/unit); make other effects fixed, or use method='ml'."
+            f"method='gm' has no moments for random effects of {names}. It takes re(unit) and "
+            "re(group/unit); make other effects fixed, or use method='ml'."
         )
     if any(effect.spatial == "own" for effect in random):
         raise ModelError(

@@ -39,7 +39,9 @@ def stepwise(
     scale = _scale(rows, fit, components, free)
     dummies = rows.dummies.shape[1]
     delta, gain = fit.coefficients[dummies:], fit.gain[len(fit.gain) - len(rows.order) :]
-    u = rows.residuals(delta) - rows.dummies @ fit.coefficients[:dummies]
+    u = rows.residuals(delta)
+    if dummies:
+        u -= rows.dummies @ fit.coefficients[:dummies]
     errors = transform.whiten(u) if estimator == "between" else fit.residuals
     if rows.absorbed:
         rows.projector(rows.absorbed)(u[:, None])

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -17,6 +19,9 @@ from spatialpanel.estimators.moments.iv import REDUNDANT, independent, lengths
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.sample import stack
 
+#: From this order on, a product for each period beats transposing them all for one product.
+_LARGE = 2_000
+
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
@@ -30,7 +35,7 @@ class Stratum:
     part: Literal["all", "within", "between"]
     copies: int  #: the rank of the projection over time
 
-    @property
+    @cached_property
     def rank(self) -> int:
         return round(self.copies * self.form.trace(Form(self.form.size)))
 
@@ -46,7 +51,15 @@ class Stratum:
 
 def apply(form: Form, values: Floats) -> Floats:
     """A form's product with vectors on the panel's rows."""
-    return values if form.is_identity else by_period(form.apply, values, form.size)
+    if form.is_identity:
+        return values
+    if form.size < _LARGE:
+        return by_period(form.apply, values, form.size)
+    periods = values.reshape(form.size, -1, order="F")
+    out = np.empty(periods.shape, order="F")
+    for j, period in enumerate(periods.T):
+        out[:, j] = form.apply(period)
+    return out.reshape(values.shape, order="F")
 
 
 def within(rows: Rows) -> Stratum:
@@ -82,7 +95,7 @@ def between(rows: Rows) -> list[Stratum]:
         means = [Form(panel.n_units), *(_onto(rows, g.codes) for g in groupings[1:])]
     else:
         means = [_onto(rows, g.codes) for g in groupings]
-    forms = [*(fine - coarse for fine, coarse in zip(means, means[1:], strict=False)), means[-1]]
+    forms = [*(fine - coarse for fine, coarse in pairwise(means)), means[-1]]
     return [Stratum(form, "between" if rows.regular else "all", 1) for form in forms]
 
 

@@ -12,7 +12,7 @@ from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.robust.whiten import lanczos_inverse_root
 from spatialpanel.estimators.sample import stack
 
-_EXACT = 1e-13
+_EXACT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
