@@ -54,7 +54,6 @@ class Study:
     periods: int = 5
     options: dict = field(default_factory=dict)
     missing: float = 0.0
-    panels: int = 2000  #: fewer where each needs a long search
 
 
 def row(function, *arguments, against=None, **options):
@@ -166,6 +165,7 @@ STUDIES = {
             row(bsk, "error|effects", against=ERROR),
             row(d.baltagi_liu, "lag|effects", against=LAG),
             row(bep, "random", against=ERROR),
+            row(bep, "random", method="lr", against=ERROR),
             row(kwon, "joint", against=UNEQUAL),
             row(kwon, "heteroskedasticity", against=UNEQUAL),
             row(d.hausman, against=CORRELATED),
@@ -185,6 +185,7 @@ STUDIES = {
         Truth(phi=1, rho=0.5),
         [
             row(bep, "anselin", against={"rho_mu": 0.6}),
+            row(bep, "anselin", method="lr", against={"rho_mu": 0.6}),
             row(kwon, "heteroskedasticity|error", against=UNEQUAL),
             row(bsjk, "serial", against=SERIAL),
             row(bsjk, "serial", **SPLM),
@@ -194,7 +195,11 @@ STUDIES = {
     "kkp": Study(
         X + ' | re(unit, spatial="same")',
         Truth(phi=1, rho=0.5, rho_mu=0.5),
-        [row(bep, "kkp", against={"rho_mu": -0.3}), row(d.hausman, against=CORRELATED)],
+        [
+            row(bep, "kkp", against={"rho_mu": -0.3}),
+            row(bep, "kkp", method="lr", against={"rho_mu": -0.3}),
+            row(d.hausman, against=CORRELATED),
+        ],
         options=SAR,
     ),
     "serial-effects": Study(
@@ -208,19 +213,6 @@ STUDIES = {
         Truth(rho=0.5, psi=0.5),
         [row(bsjk, "effects", against={"phi": 2.0}), row(bsjk, "effects", **SPLM)],
         options={"error": "sar+ar1"},
-    ),
-    "lr-random": Study(
-        X + " | re(unit)", Truth(phi=1), [row(bep, "random", method="lr", against=ERROR)]
-    ),
-    "lr-kkp": Study(
-        X + " | re(unit)",
-        Truth(phi=1, rho=0.5, rho_mu=0.5),
-        [row(bep, "kkp", method="lr", against={"rho_mu": -0.3})],
-    ),
-    "lr-anselin": Study(
-        X + " | re(unit)",
-        Truth(phi=1, rho=0.5),
-        [row(bep, "anselin", method="lr", against={"rho_mu": 0.6})],
     ),
 }
 
@@ -285,13 +277,13 @@ class Laboratory:
 def _panels(label: str, replications: int) -> int:
     """splm's conditional tests are slow, and so far off that a few panels show it."""
     slow = label.startswith("`baltagi_song_jung_koh") and "splm" in label
-    return min(replications, 200) if slow else replications
+    return min(replications, 50) if slow else replications
 
 
 def run(name: str, null: int, alternative: int) -> pd.DataFrame:
     study, start = STUDIES[name], time.process_time()
     laboratory = Laboratory(study)
-    null, power = null or study.panels, {}
+    power: dict[str, float] = {}
     size = laboratory.rejections(study.null, study.tests, null)
     changes = {tuple(against.items()) for *_, against in study.tests if against}
     for change in map(dict, sorted(changes)):
@@ -318,7 +310,7 @@ def run(name: str, null: int, alternative: int) -> pd.DataFrame:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES))
-    parser.add_argument("--null", type=int, help="replications for the size")
+    parser.add_argument("--null", type=int, default=2000, help="replications for the size")
     parser.add_argument("--alternative", type=int, default=50, help="and for the power")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sp.SpatialPanelWarning)

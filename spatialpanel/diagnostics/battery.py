@@ -13,6 +13,7 @@ from spatialpanel.diagnostics.contrasts import hausman, mundlak, pace_lesage
 from spatialpanel.diagnostics.dependence import pesaran_cd, scaled_lm
 from spatialpanel.diagnostics.general import baltagi_egger_pfaffermayr
 from spatialpanel.diagnostics.lagrange import lm_error, lm_joint, lm_lag, moran
+from spatialpanel.diagnostics.randomised import randomized_w
 from spatialpanel.diagnostics.refit import Form, Relatives
 from spatialpanel.diagnostics.restrictions import common_factor, fixed_effects
 from spatialpanel.display import Printable, Table, Text
@@ -113,6 +114,8 @@ def _effects(form: Form) -> _Plan:
 
 
 def _dependence(estimate: Estimate) -> _Plan:
+    if estimate.model.design.common is not None:
+        return {"Randomised W (order 1)": partial(randomized_w, seed=estimate.model.seed)}
     return {
         "Pesaran CD": partial(pesaran_cd, seed=estimate.model.seed),
         "Pesaran CD, local (order 1)": partial(pesaran_cd, order=1),

@@ -42,7 +42,7 @@ class Sums:
 
     def sizes(self, lost: int) -> Floats:
         """T − ``lost``. Between independent series that are centred, Var ρ = 1/(T − 1)."""
-        return (np.arange(len(self.count), dtype=float) - lost).clip(min=0.0)
+        return (np.arange(len(self.count), dtype=float) - lost).clip(min=1.0)
 
     def cd(self, lost: int) -> float:
         return float(np.sqrt(self.sizes(lost)) @ self.first / np.sqrt(self.pairs))

@@ -96,19 +96,19 @@ def scaled_lm(
         return normal_test(name, null, (squares - sums.pairs) / np.sqrt(2 * sums.pairs), notes)
     m = sums.sizes(lost)
     z = float((squares - sums.pairs) / np.sqrt(sums.count @ (2 * (m - 1) / (m + 2))))
-    skewness = _skewness(sums, tested.design.panel.n_units if order is None else 2)
+    skewness = _skewness(sums, tested.design.panel.n_units if order is None else 2, lost)
     df = 8 / max(skewness, 1e-4) ** 2
     pvalue = float(chdtrc(df, max(df + z * np.sqrt(2 * df), 0.0)))
     return HypothesisTest(name, null, z, None, pvalue, f"standardised chi2({df:.3g})", notes)
 
 
-def _skewness(sums: Sums, clique: int) -> float:
+def _skewness(sums: Sums, clique: int, lost: int = 1) -> float:
     """Of Σρ² over all pairs among ``clique`` units, or over unlinked pairs if that is 2.
 
-    Each ρ² is Beta(½, (m − 1)/2) with m = T − 1. The triangles of pairs add the skewness of the
+    Each ρ² is Beta(½, (m − 1)/2) with m = T − lost. The triangles of pairs add the skewness of the
     χ² with (m − 1)(m + 2)/2 degrees of freedom that the sum tends to as N grows (Bingham 1974).
     """
-    m = max(float(sums.count @ sums.sizes(1)) / sums.pairs, 2.0)
+    m = max(float(sums.count @ sums.sizes(lost)) / sums.pairs, 2.0)
     single = (m - 2) / (m + 4) * np.sqrt(8 * (m + 2) / (m - 1))
     triangles = 4 * (clique - 2) / np.sqrt((m - 1) * (m + 2) * clique * (clique - 1))
     return float(single / np.sqrt(sums.pairs) + triangles)
@@ -183,9 +183,21 @@ def _prepared(res: Fitted, of: str, convention: str | None) -> tuple[int, Tested
     """The periods lost to each unit's mean, and the values."""
     tested = tested_values(res, of)
     if not follows(convention, "plm"):
-        return 1, tested
-    note = "As in plm, it ignores the bias from period effects: the p-value is not valid."
-    return 0, replace(tested, demeaned=False, notes=tested.notes + (note,) * tested.demeaned)
+        _refuse_factors(tested)
+        return tested.lost, tested
+    note = (
+        "As in plm, it ignores the bias from effects common to a period: the p-value is not valid."
+    )
+    notes = tested.notes + (note,) * (tested.demeaned or tested.factors)
+    return 0, replace(tested, demeaned=False, notes=notes)
+
+
+def _refuse_factors(tested: Tested) -> None:
+    if tested.factors:
+        raise ModelError(
+            "Estimated common factors bias the correlations between residuals. Use the weighted "
+            "CD test in the fit's own tests, or randomized_w."
+        )
 
 
 def _forced(tested: Tested) -> float:
@@ -211,7 +223,10 @@ def _squares(tested: Tested, order: int | None, lost: int) -> tuple[Sums, float,
 def _rank_sums(tested: Tested, name: str) -> Sums:
     from scipy.stats import rankdata
 
+    _refuse_factors(tested)
     panel = tested.design.panel
+    if tested.lost > 1:
+        raise ModelError(f"{name}'s test does not allow for unit trends. Use scaled_lm.")
     if not panel.balanced:
         raise ModelError(f"{name}'s test needs a balanced panel. Use pesaran_cd or scaled_lm.")
     ranks: Floats = rankdata(wide(tested.values, panel), axis=1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ from spatialpanel.estimators.probing import unit_colours
 from spatialpanel.formula.design import Design
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 
-Variables = str | Sequence[str] | pd.Series | pd.DataFrame | None
+Variables: TypeAlias = str | Sequence[str] | pd.Series | pd.DataFrame | None
 
 _EQUAL = "the unit effects have equal variances"
 _NULLS = {
@@ -167,7 +168,7 @@ def _heteroskedastic_fit(design: Design, z: Floats, phi: float) -> tuple[Floats,
 
     def fit(alpha: Floats) -> tuple[Floats, float, Floats]:
         a = expit(-Z @ alpha)
-        R = np.linalg.qr(np.vstack([within, np.sqrt(periods * a)[:, None] * means]), mode="r")
+        R = np.linalg.qr(np.vstack([within, np.sqrt(periods * a)[:, None] * means]))[1]
         beta = linalg.solve_triangular(R[:k, :k], R[:k, k]) if k else np.empty(0)
         return a, float(R[k, k] ** 2 / panel.n_rows), np.append(-beta, 1.0)
 

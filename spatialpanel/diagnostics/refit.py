@@ -232,7 +232,7 @@ def independent(X: Floats, fixed: FixedEffects) -> list[int]:
         lengths = np.linalg.norm(triangle(np.asfortranarray(X), fixed.weights), axis=0)
         floor = np.maximum(TOLERANCE * np.linalg.norm(r, axis=0), 1e-13 * lengths)
         for j in range(X.shape[1]):
-            if abs(np.linalg.qr(r[:, [*kept, j]], mode="r")[-1, -1]) > floor[j]:
+            if abs(np.linalg.qr(r[:, [*kept, j]])[1][-1, -1]) > floor[j]:
                 kept.append(j)
     return kept
 

@@ -51,7 +51,7 @@ class Scores:
         scale = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         H = self.hessian * np.outer(scale, scale)
         A = np.eye(len(sizes))[own]
-        A[:, others] = -H[np.ix_(own, others)] @ np.linalg.pinv(H[np.ix_(others, others)], 1e-10)
+        A[:, others] = -H[own][:, others] @ np.linalg.pinv(H[others][:, others], 1e-10)
         A *= scale
         V = A @ self.variance @ A.T
         if np.linalg.eigvalsh(V)[0] < 1e-9:

@@ -23,6 +23,8 @@ class Tested:
     design: Design
     demeaned: bool  #: period effects have been removed from the values
     notes: tuple[str, ...] = ()
+    lost: int = 1  #: the periods that each unit's mean and trends use up
+    factors: bool = False  #: estimated common factors have been removed
 
 
 def tested_values(res: Fitted, of: str) -> Tested:
@@ -31,7 +33,9 @@ def tested_values(res: Fitted, of: str) -> Tested:
     model, design, values = estimate.model, estimate.model.design, estimate.residuals
     if of in ("response", "unit-regressions"):
         values = design.y if of == "response" else _unit_regressions(estimate)
-        return Tested(values, design, sums_to_zero(values, design.panel))
+        caveat = ("Regressors that move together across units make this test reject too often.",)
+        demeaned = sums_to_zero(values, design.panel)
+        return Tested(values, design, demeaned, caveat * (of != "response"))
     demeaned = "time" in model.fixed.roles or sums_to_zero(model.weighted(values), design.panel)
     notes: tuple[str, ...] = ()
     if any(
@@ -41,15 +45,12 @@ def tested_values(res: Fitted, of: str) -> Tested:
             "Effects for groups of units by period make residuals correlate within those groups, "
             "and this test does not allow for that.",
         )
-    if design.common is not None:
-        demeaned = True
-        notes += (
-            "Estimated factors make residuals correlate. The weighted CD allows for that; other "
-            "tests take it as they would period effects, and are approximate.",
-        )
     if of == "innovations" and (len(estimate.theta) or design.row_weights is not None):
         values = Whitener(model.errors.at(estimate.theta))(values)
-    return Tested(values, design, demeaned, notes)
+    lost = max(1, sum(e.grouping.role == "unit" for e in design.fixed))
+    if lost > 1 and not design.panel.balanced:
+        notes += ("With unit trends on an unbalanced panel, the p-value is approximate.",)
+    return Tested(values, design, demeaned, notes, lost, design.common is not None)
 
 
 def neighbour_pairs(design: Design, order: int) -> tuple[Integers, Integers]:

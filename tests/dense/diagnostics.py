@@ -3,9 +3,8 @@
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg, optimize
-
 from dense.panels import dummies, over_rows, skeleton, weights
+from scipy import linalg, optimize
 
 RANGES = {"phi": (0, 50), "alpha": (-5, 5)}
 

@@ -46,7 +46,8 @@ def test_the_battery_says_what_it_skipped_and_why(fit):
 def test_dynamic_and_factor_models_get_the_dependence_tests(fit, more, reason):
     found = fit(*sample(20, 15), more).diagnostics()
     assert reason in found.skipped["LM error"]
-    assert {"Scaled LM", "Weighted CD" if reason == "csa" else "Pesaran CD"} <= set(found)
+    assert ("Randomised W (order 1)" if reason == "csa" else "Pesaran CD") in found
+    assert ("Scaled LM" in found) == (reason == "static")
 
 
 @settings(max_examples=4)

@@ -62,6 +62,14 @@ def test_the_scaled_lm_test_knows_its_skewness(n, T):
     assert skewness == approx(stats.skew((gram**2).sum(axis=(1, 2))), rel=0.08)
 
 
+def test_unit_trends_and_large_panels_leave_the_scaled_lm_test_centred(fit):
+    data, _ = sample(400, 6)
+    data["y"] = np.random.default_rng(7).normal(size=len(data))
+    res = fit(data, None, " | trend(unit)")
+    assert abs(d.scaled_lm(res).statistic) < 3
+    assert d.scaled_lm(res, convention="plm").statistic > 50
+
+
 def test_innovations_have_the_error_process_undone(fit):
     data, W = sample(periods=6)
     res = fit(data, W, " | fe(unit)", error="sar")
