@@ -19,7 +19,7 @@ from spatialpanel.errors import (
 from spatialpanel.estimators.factors.correction import Correction
 from spatialpanel.estimators.factors.estimate import FactorEstimate, dependence_tests, labelled
 from spatialpanel.estimators.factors.number import CRITERIA, choose, criteria
-from spatialpanel.estimators.factors.peaks import Height, maximise, on_boundary
+from spatialpanel.estimators.factors.peaks import Height, height, maximise, on_boundary
 from spatialpanel.estimators.factors.surface import Point, Surface
 from spatialpanel.estimators.factors.variance import covariance
 from spatialpanel.estimators.robust.settings import Vcov
@@ -66,17 +66,35 @@ def fit_chosen(surface: Surface, criterion: str, most: int | None, vcov: Vcov) -
     return replace(found, common=replace(found.common, criteria=table), notes=(*found.notes, note))
 
 
+def _check_distinct(surface: Surface, peak: Height) -> None:
+    """Refuse a regressor of low rank whose coefficient drifts while a factor offsets it."""
+    columns, left = surface.model.design.columns, peak.point.curvature.diagonal()
+    for column, share in zip(columns, left, strict=False):
+        if share < (1e-8 if peak.converged else 1e-4):
+            raise ModelError(
+                f"The estimated factors absorb {column.name!r}, so the likelihood has no peak. "
+                + (
+                    "Add fe(unit, time), or remove it with - 1."
+                    if column.intercept
+                    else "Remove it."
+                )
+            )
+
+
 def _report(surface: Surface, peak: Height, vcov: Vcov) -> FactorEstimate:
     model, observed, panel = surface.model, surface.observed, surface.observed.panel
-    correction, corrected = Correction(surface, peak.point), model.correction == "auto"
+    _check_distinct(surface, peak)
+    # Bai's (2009) D₀ leaves out terms that are noise when a factor is weak or superfluous.
+    point = replace(peak.point, hessian=peak.point.curvature)
+    correction, corrected = Correction(surface, point), model.correction == "auto"
     if correction.rows <= len(surface.to_values):
         raise ModelError("The common factors leave no degrees of freedom. Use fewer, or more data.")
-    found = correction.solve(peak) if corrected else peak
-    rows, point, r = correction.rows if corrected else panel.n_rows, found.point, correction.count
+    rows, r = correction.rows if corrected else panel.n_rows, correction.count
+    point, found = correction.solve() if corrected else (point, height(surface, point, rows))
     matrix, name = covariance(correction, found, rows, vcov)
     values, residuals = surface.to_values @ point.x, _residuals(surface, point)
     boundary = tuple(model.parameters[j].name for j in on_boundary(surface, point.x))
-    alerts = _alerts(peak.converged, found.converged or not corrected, boundary)
+    alerts = _alerts(peak.converged, found.converged, boundary)
     for message, category in alerts:
         warn(message, category)
     estimated = None if point.components is None else point.components.factors
@@ -127,7 +145,7 @@ def _alerts(
         for name in boundary
     ]
     if not peaked:
-        message = "The search did not converge. Without fixed effects, try removing the intercept."
+        message = "The search did not converge, so these are not the quasi-ML estimates."
         alerts.append((message, ConvergenceWarning))
     if not solved:
         message = (

@@ -24,7 +24,6 @@ from spatialpanel._typing import Floats
 from spatialpanel.estimators.factors.feedback import Feedback
 from spatialpanel.estimators.factors.observed import overlaps
 from spatialpanel.estimators.factors.peaks import (
-    MAX_STEPS,
     SETTLED,
     Height,
     equilibrated,
@@ -34,6 +33,8 @@ from spatialpanel.estimators.factors.peaks import (
     uphill,
 )
 from spatialpanel.estimators.factors.surface import Point, Surface
+
+_MOST_STEPS = 30
 
 
 def multiply(surface: Surface, x: Floats, j: int, values: Floats, flip: bool = False) -> Floats:
@@ -70,15 +71,9 @@ class Correction:
         return 0 if self.start.components is None else len(self.start.components.sizes)
 
     @property
-    def centred(self) -> bool:
-        """Whether the units' mean error is lost, to time effects or to the response's average."""
-        common = self.surface.model.design.common
-        return self.surface.by_time or (common is not None and common.response)
-
-    @property
     def units(self) -> int:
         """N*."""
-        return self.surface.observed.panel.n_units - self.centred - self.count
+        return self.surface.observed.panel.n_units - self.surface.centred - self.count
 
     @cached_property
     def share(self) -> float:
@@ -100,7 +95,7 @@ class Correction:
         if self.start.components is not None:
             basis = np.hstack([basis[0], self.start.components.factors])[None]
         found = overlaps(basis, model.design.panel.clock)
-        return Feedback.build(model, found, self.units, self.centred)
+        return Feedback.build(model, found, self.units, self.surface.centred)
 
     @cached_property
     def _unequal_variances(self) -> Floats:
@@ -130,10 +125,10 @@ class Correction:
         found = height(surface, point, self.rows, self.share)
         gradient = found.gradient + self._unequal_variances * self.rows / point.ssr
         information = found.information
-        for j, _ in surface.spatial:
-            soaked, slope = self._soaked(x, j)
-            gradient[j] += soaked
-            information[j, j] -= slope
+        if surface.spatial:
+            k, (soaked, slope) = surface.spatial[0][0], self._soaked(x)
+            gradient[k:] += soaked
+            information[k:, k:] -= slope
         if self._feedback is not None:
             values, basis = surface.to_values @ x, surface.to_values
             with np.errstate(over="ignore", invalid="ignore"):
@@ -141,57 +136,92 @@ class Correction:
                 information -= basis.T @ self._feedback.slope(values) @ basis
         return replace(found, gradient=gradient, information=information)
 
-    def _soaked(self, x: Floats, j: int) -> tuple[float, float]:
-        """The part of tr G that the projections remove, beyond ``share``; and that of tr G²."""
+    def _soaked(self, x: Floats) -> tuple[Floats, Floats]:
+        """For λ and ρ, what the projections remove of tr G beyond ``share``, and its slope."""
         surface, panel = self.surface, self.surface.observed.panel
-        lags = [lag for _, lag in surface.spatial]
-        if panel.balanced and all(len(lag.filters) == 1 for lag in lags):
-            C, kept, uneven = self._lost_across_units(x), self.share * panel.n_periods, 0.0
-            if not C.size:
-                return 0.0, 0.0
-        else:  # Only averages and λ come here. Each period has its own a and its own leverage.
-            leverage = surface.observed.leverage
-            uneven = float((leverage - leverage.mean()) @ diagonal(surface, x, j))
-            C = lags[0].solve(float(x[j]), np.ones((panel.n_rows, 1)), transpose=True)
-            C /= np.sqrt(np.bincount(panel.period, C[:, 0] ** 2))[panel.period, None]
-            kept = self.centred * (1.0 - leverage[:, None])
-        once = multiply(surface, x, j, C)
-        twice = multiply(surface, x, j, once)
-        return uneven + float(np.vdot(kept * C, once)), float(np.vdot(kept * C, twice))
+        at, lags = zip(*surface.spatial, strict=True)
+        if not panel.balanced or any(len(lag.filters) > 1 for lag in lags):
+            return self._soaked_unevenly(x)
+        C, kept = self._lost_across_units(x), self.share * panel.n_periods
+        if not C.size:
+            return np.zeros(len(at)), np.zeros((len(at),) * 2)
+        ahead = np.array([multiply(surface, x, j, C).ravel() for j in at])
+        back = np.array([multiply(surface, x, j, C, True).ravel() for j in at])
+        traces, products = ahead @ C.ravel(), back @ ahead.T
+        slope = np.diag(products.diagonal())
+        if self.surface.centred and not surface.by_time:  # The Hessian of ½ log a′a, as ∂a = G′a.
+            slope = back @ back.T + np.triu(products) + np.triu(products).T
+            slope -= 2 * np.outer(traces, traces)
+        return kept * traces, kept * slope
+
+    def _soaked_unevenly(self, x: Floats) -> tuple[Floats, Floats]:
+        """The same for averages and λ alone, where each period has its own a and leverages."""
+        surface, panel = self.surface, self.surface.observed.panel
+        ((j, lag),), leverage = surface.spatial, surface.observed.leverage
+        uneven = (leverage - leverage.mean()) @ diagonal(surface, x, j)
+        a = lag.solve(float(x[j]), np.ones((panel.n_rows, 1)), transpose=True)
+        a /= np.sqrt(np.bincount(panel.period, a[:, 0] ** 2))[panel.period, None]
+        once, kept = multiply(surface, x, j, a), self.surface.centred * (1.0 - leverage) * a[:, 0]
+        return uneven + kept @ once, kept[None] @ multiply(surface, x, j, once)
 
     def _lost_across_units(self, x: Floats) -> Floats:
         surface, found = self.surface, self.start.components
-        columns = np.ones((surface.observed.panel.n_units, int(self.centred)))
+        columns = np.ones((surface.observed.panel.n_units, int(self.surface.centred)))
         if surface.by_time:
             columns = surface.ones(x)[0][:, None]
         else:
             for j, lag in surface.spatial:
-                columns = lag.period.solve(float(x[j]), columns, True) if self.centred else columns
+                columns = (
+                    lag.period.solve(float(x[j]), columns, True)
+                    if self.surface.centred
+                    else columns
+                )
         if found is not None:
             columns = np.hstack([columns, found.loadings])
         return np.linalg.qr(columns)[0] if columns.size else columns
 
-    def solve(self, peak: Height) -> Height:
-        """The root next to the uncorrected ``peak``; failing that, one step towards it."""
-        surface, metric = self.surface, peak.information
-        first = here = self.at(peak.point)
+    def solve(self) -> tuple[Point, Height]:
+        """The corrected point, and the scores from which its covariance follows.
 
-        def distance(found: Height) -> float:
-            finite = np.isfinite(found.information).all() and np.isfinite(found.gradient).all()
-            return float(uphill(metric, found.gradient) @ found.gradient) if finite else np.inf
+        With observed factors it is the root next to ``start``. With estimated ones it is one
+        Newton step, as in the papers: further off, other factors lead and the means do not hold.
+        """
+        surface, first = self.surface, self.at(self.start)
+        plain = height(surface, self.start, self.rows, self.share)
+        if self.count and _concave(first):
+            return self._step(first.information, first.gradient), first
+        if not self.count and _finite(first) and (root := self._root(first)):
+            return root.point, root
+        return self._step(plain.information, first.gradient), replace(plain, converged=False)
 
-        for _ in range(MAX_STEPS):
-            if distance(here) < SETTLED or on_boundary(surface, here.point.x):
+    def _step(self, information: Floats, gradient: Floats) -> Point:
+        x = next(trials(self.surface, self.start.x, uphill(information, gradient)))
+        return self.surface.at(x, self.count)
+
+    def _root(self, here: Height) -> Height | None:
+        """Climb the scores' integral, whose rise over a step the trapezoid rule gives.
+
+        In a dynamic model it has no highest point, so the climb may run past all roots.
+        """
+        surface = self.surface
+        for _ in range(_MOST_STEPS):
+            x, step = here.point.x, uphill(here.information, here.gradient)
+            if step @ here.gradient < SETTLED or on_boundary(surface, x):
                 break
-            steps = trials(surface, here.point.x, uphill(here.information, here.gradient))
-            nearer = (self.at(surface.at(x, self.count)) for x in steps)
-            there = next((h for h in nearer if distance(h) < 0.99 * distance(here)), None)
-            if there is None:
+            for trial in trials(surface, x, step):
+                there = self.at(surface.at(trial, 0))
+                if _finite(there) and (here.gradient + there.gradient) @ (trial - x) > 0:
+                    break
+            else:
                 break
             here = there
-        if distance(here) < 1e-3 and (equilibrated(here.information)[0] > 0).all():
-            return here
-        metric = height(surface, peak.point, self.rows, self.share).information
-        x = next(trials(surface, peak.point.x, uphill(metric, first.gradient)))
-        found = height(surface, surface.at(x, self.count), self.rows, self.share)
-        return replace(found, converged=False)
+        settled = uphill(here.information, here.gradient) @ here.gradient < 1e-3
+        return here if settled and _concave(here) else None
+
+
+def _finite(found: Height) -> bool:
+    return bool(np.abs(np.append(found.information, found.gradient)).max() < 1e100)
+
+
+def _concave(found: Height) -> bool:
+    return _finite(found) and bool((equilibrated(found.information)[0] > 0).all())

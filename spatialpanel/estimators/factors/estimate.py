@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -68,8 +68,7 @@ def dependence_tests(
     errors: Floats, observed: Observed, lost: int, seed: int
 ) -> tuple[HypothesisTest, ...]:
     """The weighted CD test of innovations that have lost ``lost`` periods in each unit."""
-    from dataclasses import replace
-
+    # The diagnostics refit models, so they import the estimators.
     from spatialpanel.diagnostics.correlations import Series, cd_test
 
     panel = observed.panel

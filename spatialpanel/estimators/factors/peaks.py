@@ -82,16 +82,34 @@ def on_boundary(surface: Surface, x: Floats) -> list[int]:
     return [j for j, lag in surface.spatial if lag.room(float(x[j])) <= _MARGIN * abs(x[j])]
 
 
+def _searched(surface: Surface, point: Point, rough: bool) -> Height:
+    """ℓ; or, ahead of a correction, Lee and Yu's (2010) ℓ of N − 1 units where that exists.
+
+    Their term −T log(1 − cλ), for the row sum c, can decide between the peaks in λ and ρ.
+    """
+    panel, sums = surface.observed.panel, [lag.row_sum for _, lag in surface.spatial]
+    if surface.model.correction == "none" or not surface.centred or None in sums:
+        return height(surface, point, panel.n_rows, rough=rough)
+    found = height(surface, point, panel.n_rows - panel.n_periods, rough=rough)
+    c = np.array([0.0] * (len(point.x) - len(sums)) + sums)
+    slope = c / (1.0 - c * point.x)
+    return Height(
+        point,
+        found.value - panel.n_periods * float(np.log1p(-c * point.x).sum()),
+        found.gradient + panel.n_periods * slope,
+        found.information - panel.n_periods * np.diag(slope**2),
+    )
+
+
 def climb(surface: Surface, r: int, x: Floats, rough: bool) -> Height:
-    rows = surface.observed.panel.n_rows
-    here = height(surface, surface.at(x, r), rows, rough=rough)
+    here = _searched(surface, surface.at(x, r), rough)
     for _ in range(MAX_STEPS):
         step = uphill(here.information, here.gradient)
         gain = float(step @ here.gradient)
         if gain < (1e-4 if rough else SETTLED) or on_boundary(surface, here.point.x):
             return here
         for trial in trials(surface, here.point.x, step):
-            there = height(surface, surface.at(trial, r), rows, rough=rough)
+            there = _searched(surface, surface.at(trial, r), rough)
             # So near the top, rounding hides the gain in ℓ, but the gradient still shows it.
             flatter = uphill(here.information, there.gradient) @ there.gradient < gain / 2
             if there.value > here.value or (gain < 1e-3 and flatter):

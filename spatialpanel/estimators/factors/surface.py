@@ -92,6 +92,12 @@ class Surface:
         return "time" in self.model.fixed.roles
 
     @property
+    def centred(self) -> bool:
+        """Whether the units' mean error is lost, to time effects or to the response's average."""
+        common = self.model.design.common
+        return self.by_time or (common is not None and common.response)
+
+    @property
     def spatial(self) -> list[tuple[int, SpatialLag]]:
         """The positions of λ and ρ, with their weights."""
         lags = [lag for lag in (self.model.lag, self.model.errors.weights) if lag is not None]

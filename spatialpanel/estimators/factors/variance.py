@@ -20,9 +20,7 @@ def covariance(
     correction: Correction, found: Height, rows: float, vcov: Vcov
 ) -> tuple[Floats, str]:
     """The parameters' covariance and its name, for a likelihood that counts ``rows``."""
-    surface, point = correction.surface, found.point
-    # Bai's (2009) D₀ leaves out terms that are noise when a factor is weak or superfluous.
-    information = found.information + rows / point.ssr * (point.curvature - point.hessian)
+    surface, point, information = correction.surface, found.point, found.information
     values, vectors = equilibrated(information)
     if (values <= 1e-12).any():
         raise ModelError(
