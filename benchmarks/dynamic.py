@@ -32,15 +32,23 @@ ESTIMATORS = {
 }
 
 
-def simulate(W, periods, truth, rng, burn=40):
-    """``periods`` periods and the initial one, from a process that began ``burn`` earlier."""
+def simulate(W, periods, truth, rng, burn=40, spread=1.0, fixed=1.0):
+    """``periods`` periods and the initial one, from a process that began ``burn`` earlier.
+
+    ``spread`` is each unit's standard deviation of the errors, and ``fixed`` that of the effects.
+    """
     n = W.shape[0]
-    solve = splu(sparse.csc_array(sparse.eye_array(n) - truth.get("lambda", 0.0) * W)).solve
-    effects, x, y, kept = rng.normal(size=n), np.zeros(n), np.zeros(n), []
+    solve, spill = (
+        splu(sparse.csc_array(sparse.eye_array(n) - truth.get(name, 0.0) * W)).solve
+        for name in ("lambda", "rho")
+    )
+    effects, (x, y, u), kept = fixed * rng.normal(size=n), np.zeros((3, n)), []
     for t in range(-burn, periods + 1):
         x = 0.5 * x + 0.25 * effects + 0.5 * rng.normal(size=n)
         past = truth["lag(y)"] * y + truth["W(lag(y))"] * (W @ y)
-        y = solve(past + truth["x"] * x + effects + rng.normal() + rng.normal(size=n))
+        common = truth.get("time", 1.0) * rng.normal()
+        u = truth.get("psi", 0.0) * u + spill(spread * rng.normal(size=n))
+        y = solve(past + truth["x"] * x + effects + common + u)
         if t >= 0:
             kept.append((x, y))
     x, y = map(np.concatenate, zip(*kept, strict=True))

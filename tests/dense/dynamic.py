@@ -8,16 +8,15 @@ GENERAL = "y ~ lag(y) + W(lag(y)) + x + W(y)"
 
 
 def simulate(W, periods, tau=0.4, eta=-0.1, delta=0.3, *, rho=0.0, psi=0.0, seed=0, **more):
-    """``periods`` periods and the initial one. Options: ``tau2``, ``effects``, ``burn``, ``noise``."""
+    """``periods`` periods and the initial one. Further options: ``effects`` and ``burn``."""
     rng, n = np.random.default_rng(seed), len(W)
     A, B = (np.linalg.inv(np.eye(n) - value * W) for value in (delta, rho))
     effects = more.get("effects", 1.0) * rng.normal(size=n)
-    x, y, before, u, kept = *np.zeros((4, n)), []
+    x, y, u, kept = *np.zeros((3, n)), []
     for _ in range(more.get("burn", 40) + periods + 1):
         x = 0.4 * x + 0.3 * effects + rng.normal(size=n)
-        u = psi * u + B @ more.get("noise", np.random.Generator.standard_normal)(rng, n)
-        past = tau * y + eta * W @ y + more.get("tau2", 0.0) * before
-        before, y = y, A @ (past + x + effects + u)
+        u = psi * u + B @ rng.standard_normal(n)
+        y = A @ (tau * y + eta * W @ y + x + effects + u)
         kept.append((x, y))
     x, y = map(np.concatenate, zip(*kept[-periods - 1 :], strict=True))
     time, unit = np.divmod(np.arange(len(y)), n)
@@ -124,6 +123,21 @@ def panel_equations(data, W, lagged, dummies, precision=None):
     Z = np.column_stack([past, lagged @ past, data["x"], lagged @ y])
     precision = np.eye(len(y)) if precision is None else precision
     return recentred_equations(y, Z, dummies, loadings, precision)
+
+
+def serial_score_bias(W, periods, values, by_unit, burn=20):
+    """−E[Z′Πu]/σ² beyond its static part, with AR(1) errors, time effects and a long past."""
+    (tau, eta, _, delta, psi), n, count = values, len(W), periods + burn
+    big, L = np.kron(np.eye(count), W), np.kron(np.eye(count, k=-1), np.eye(n))
+    Omega = np.kron(linalg.toeplitz(psi ** np.arange(count)), np.eye(n))
+    eye, kept = np.eye(len(L)), np.s_[burn * n :, burn * n :]
+    covariance = np.linalg.solve(eye - delta * big - tau * L - eta * big @ L, Omega)
+    static = np.linalg.solve(eye - delta * big, Omega)
+    D = np.kron(np.eye(periods), np.ones((n, 1)))
+    D, inverse = effect_dummies(periods, n, True) if by_unit else D, np.linalg.inv(Omega[kept])
+    Pi = inverse - inverse @ D @ np.linalg.solve(D.T @ inverse @ D, D.T @ inverse)
+    parts = [L @ covariance, big @ L @ covariance, 0 * L, big @ (covariance - static)]
+    return np.array([-np.sum(Pi * part[kept]) for part in parts])
 
 
 def jacobian(f, x, step=1e-5):

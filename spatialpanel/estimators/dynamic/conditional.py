@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from spatialpanel.estimators.information import information
 from spatialpanel.estimators.likelihood import Solution, maximise
 from spatialpanel.estimators.ml import report
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import Vcov
+from spatialpanel.estimators.robust.settings import Vcov, nested
 
 _MAX_STEPS = 100
 
@@ -49,6 +49,12 @@ def find_peak(model: Model, tie: Tie | None) -> Surface:
     return Surface(replace(surface.solution(values), llf=height, converged=converged, rivals=()))
 
 
+def links_periods(model: Model, vcov: Vcov) -> bool:
+    """Whether a robust covariance allows any dependence between a unit's periods."""
+    unit = model.design.panel.unit
+    return any(nested(unit, codes) for codes in vcov.dependence(model).clusters)
+
+
 class SeparableEstimate(Estimate):
     """An estimate in which η = −τδ is no parameter of its own."""
 
@@ -59,8 +65,7 @@ class SeparableEstimate(Estimate):
 
 def tied(estimate: Estimate) -> Estimate:
     notes = (*estimate.notes, "The restriction eta = -tau * lambda is imposed.")
-    parts = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
-    return SeparableEstimate(**(parts | {"notes": notes}))
+    return replace(SeparableEstimate(**vars(estimate)), notes=notes)
 
 
 class Inference:

@@ -14,13 +14,13 @@ import numpy as np
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ConvergenceWarning, warn
 from spatialpanel.estimators.dynamic.chart import Chart, Tie
-from spatialpanel.estimators.dynamic.conditional import Inference
+from spatialpanel.estimators.dynamic.conditional import Inference, links_periods
 from spatialpanel.estimators.dynamic.responses import Responses
 from spatialpanel.estimators.dynamic.surface import Surface
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.kernels import Kernel
-from spatialpanel.estimators.robust.settings import Dependence, Robust, Vcov
+from spatialpanel.estimators.robust.settings import Dependence, Vcov
 
 _MAX_STEPS, _MAX_HALVINGS = 30, 6
 #: The squared length, in standard errors, of a Newton step after which the next is negligible.
@@ -49,8 +49,8 @@ def recentred(
     inference = Inference(surface, surface.solution(values), centred, tie)
     information, excess = surface.slope(values).information, responses.excess(values)
     meat = inference.meat(information + excess)
-    if isinstance(vcov, Robust):
-        meat = meat + excess  # This kernel does not link a unit's periods.
+    if not (vcov.model_based or links_periods(surface.model, vcov)):
+        meat = meat + excess  # It arises between a unit's periods.
     estimate = inference.sandwich(information - responses.slope(values), meat)
     probed = "" if responses.exact else " Its traces are estimated from probes, by the seed."
     notes = [f"{why}The bias of the fixed effects is removed by recentring the scores.{probed}"]

@@ -10,7 +10,7 @@ import numpy as np
 from spatialpanel.errors import ModelError, check_option
 from spatialpanel.estimators.dynamic.analytic import irregularity, score_bias
 from spatialpanel.estimators.dynamic.chart import Tie
-from spatialpanel.estimators.dynamic.conditional import Inference, find_peak, tied
+from spatialpanel.estimators.dynamic.conditional import Inference, find_peak, links_periods, tied
 from spatialpanel.estimators.dynamic.differences import spatially_differenced
 from spatialpanel.estimators.dynamic.jackknife import check_halves, jackknife
 from spatialpanel.estimators.dynamic.recentred import recentred
@@ -62,7 +62,7 @@ class DynamicML(Method):
                 raise ModelError(f"{name}={getattr(self, name)!r} must be True or False.")
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
-        _check_model(model)
+        _check_model(model, vcov)
         if model.correction == "none" and self.estimator != "auto":
             raise ModelError(
                 f"correction='none' contradicts DynamicML({self.estimator!r}). Leave out one."
@@ -80,7 +80,7 @@ class DynamicML(Method):
         return with_stability(tied(estimate) if tie else estimate)
 
 
-def _check_model(model: Model) -> None:
+def _check_model(model: Model, vcov: Vcov) -> None:
     design = model.design
     if not any(column.dynamic for column in design.columns):
         raise ModelError(
@@ -89,6 +89,12 @@ def _check_model(model: Model) -> None:
         )
     if design.endogenous:
         raise ModelError("Maximum likelihood takes no instruments. Pass method='gmm'.")
+    if model.errors.spec.serial and not (vcov.model_based or links_periods(model, vcov)):
+        raise ModelError(
+            "With AR(1) errors beside a lagged response, the scores of psi and of the lag are "
+            "correlated across a unit's periods, which this vcov would miss. Use vcov='cluster', "
+            "which allows for heteroskedasticity too."
+        )
     for effect in design.random:
         if _lasts(model, effect.grouping):
             name = effect.grouping.name

@@ -122,7 +122,7 @@ def _wald(
     used = np.flatnonzero(gradient)
     block = estimate.covariance[np.ix_(used, used)]
     variance = gradient[used] @ block @ gradient[used] if np.isfinite(block).all() else 0.0
-    return chi_squared_test(name, null, gap**2 / variance, 1) if variance > 0 else None
+    return chi_squared_test(name, null, float(gap**2 / variance), 1) if variance > 0 else None
 
 
 def _verdict(classification: str, modulus: float, exact: bool, unit_root: bool, total: str) -> str:

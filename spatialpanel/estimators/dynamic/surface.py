@@ -41,7 +41,8 @@ class Surface:
         model, peak = self.model, self.peak
         wide = peak.axes != model.errors.axes(False)
         if model.lag is not None:
-            wide |= peak.lam < 0.5 * model.lag.bounds(wide=False)[0]
+            lower, upper = model.lag.bounds(wide=False)
+            wide |= not 0.5 * lower < peak.lam < 0.95 * upper
         return Likelihood(model, peak.sample, wide)
 
     def outside(self, values: Floats) -> str | None:

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from spatialpanel.formula.recipe import StoredFormula
 Form = dict[tuple[str, int], float]
 
 _LOGARITHMS = {np.log: 1.0, np.log2: 1 / np.log(2.0), np.log10: 1 / np.log(10.0)}
+#: The operations that a logarithm turns into a sum, a difference and a multiple; and those.
+_PRODUCTS, _SUMS = (np.multiply, np.divide, np.power), (np.add, np.subtract, np.multiply)
 
 
 class NotLinear(ModelError):
@@ -140,7 +143,7 @@ def _from_tree(design: Design, columns: list[Column]) -> tuple[Floats, list[Floa
         lags.append(found)
     assert response is not None
     # Lags of a difference, however they are spelt, make the difference itself the level.
-    parts = [np.polynomial.polynomial.polydiv(row, response) for row in lags]
+    parts: list[Any] = [np.polynomial.polynomial.polydiv(row, response) for row in lags]
     if all(np.abs(rest).max() < 1e-12 and abs(quotient[0]) < 1e-12 for quotient, rest in parts):
         return np.ones(1), [quotient for quotient, _ in parts]
     return response, lags
@@ -186,7 +189,7 @@ def _parts(
     function: object, args: tuple[Expr, ...], logged: bool, number: Callable[[Expr], float | None]
 ) -> list[tuple[Expr, float]]:
     """One operation, or its logarithm, as a weighted sum of its arguments; empty if it is none."""
-    plus, minus, times = (np.multiply, np.divide, np.power) if logged else _ARITHMETIC
+    plus, minus, times = _PRODUCTS if logged else _SUMS
     if function is plus or function is minus:
         return [(args[0], 1.0), (args[1], 1.0 if function is plus else -1.0)]
     if function is times and (factor := number(args[1])):
@@ -200,6 +203,3 @@ def _parts(
     if function is np.negative or function is np.positive:
         return [(args[0], 1.0 if function is np.positive else -1.0)]
     return []
-
-
-_ARITHMETIC = (np.add, np.subtract, np.multiply)

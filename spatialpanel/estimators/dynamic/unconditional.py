@@ -18,6 +18,7 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg
 
+from spatialpanel._core.likelihood import triangle
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Axis, Interval, Ratio
@@ -88,6 +89,8 @@ class Unconditional:
         if lag is not None:
             scale[terms.columns[terms.spatial]] *= self._roots[0].top
             scale[len(model.design.columns) : surface.linear] = self._roots[0].top
+        if model.errors.weights is not None:
+            scale[-1] = Roots(model.errors.weights.filters[0]).top
         self._scale = scale[self._searched]
         self._centred = "time" in model.fixed.roles
         self._variance = first_variance(lag and lag.filters[0].matrix, self._centred)
@@ -166,8 +169,10 @@ class Unconditional:
         whitened, logdet = self._variance.whiten(level, floor, periods, columns)
         within = self._surface.reduced(values[k:])[0]
         within = np.column_stack([within[:, static], within @ given])
-        start = np.linalg.qr(np.sqrt(periods) * whitened, "r")[Z.shape[1] :, Z.shape[1] :]
-        r = np.linalg.qr(np.vstack([within, start]), "r")
+        start = triangle(np.asfortranarray(np.sqrt(periods) * whitened), None)[
+            Z.shape[1] :, Z.shape[1] :
+        ]
+        r = triangle(np.asfortranarray(np.vstack([within, start])), None)
         values[static] = linalg.solve_triangular(r[:-1, :-1], r[:-1, -1]) if len(static) else 0.0
         n = model.n_effective + len(Z) - self._centred
         height = -n * np.log(abs(r[-1, -1])) - logdet / 2

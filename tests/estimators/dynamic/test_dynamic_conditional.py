@@ -102,6 +102,18 @@ def test_large_t_bias_is_the_limit_of_the_exact_one_with_time_effects(kind, erro
     np.testing.assert_allclose(limit, 2 * exact[1] - exact[0], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::spatialpanel.BoundaryWarning")
+@pytest.mark.parametrize("absorbed", [False, True])
+def test_the_bias_with_serial_errors_is_the_limit_of_the_dense_one(absorbed):
+    data, W = panel("islands", n=5, periods=10)
+    formula = f"{dense.GENERAL} | fe({'unit, ' * absorbed}time)"
+    model = fit(formula, data, W, error="ar1", correction="none")._estimate.model
+    values = np.array([0.3, 0.1, 1.0, 0.2, 0.35])
+    found = score_bias(model, dynamics(model.design), model.lag, values) / (1 - absorbed / 10)
+    exact = [dense.serial_score_bias(W, periods, values, absorbed) for periods in (25, 50, 100)]
+    np.testing.assert_allclose(found[:4], np.array([1, -6, 8]) @ exact / 3, atol=1e-3)
+
+
 def rows(data, keep):
     data = data.assign(
         past=data.groupby("unit").y.shift().where(keep.groupby(data.unit).shift(1) > 0)
@@ -215,6 +227,7 @@ def test_without_lasting_effects_the_lag_is_an_ordinary_regressor(effects):
         ({"method": sp.DynamicML("korniotis")}, r"without W\(y\)"),
         ({"method": RECENTRED, "correction": "none"}, "contradicts"),
         ({"method": RECENTRED, "error": "ar1"}, r"AR\(1\)"),
+        ({"error": "ar1", "vcov": "robust"}, "vcov='cluster'"),
         ({"method": sp.DynamicML("mixed"), "vcov": "robust"}, "vcov"),
         ({"method": sp.DynamicML("unconditional"), "error": "sma"}, "spatial errors"),
         ({"method": sp.DynamicML("analytic"), "drop": "time == 4"}, "gap in time after 3"),
