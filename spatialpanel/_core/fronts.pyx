@@ -339,7 +339,8 @@ cdef class Fronts:
                 T[i * w + j] = row[j]
         if w == 1:
             for j in range(k - 1, -1, -1):
-                total = _dot(U + j * (m + 1) + 1, own + j + 1, k - j - 1) + _dot(U + j * m + k, T, r)
+                total = _dot(U + j * (m + 1) + 1, own + j + 1, k - j - 1)
+                total += _dot(U + j * m + k, T, r)
                 own[j] = (own[j] - total) / U[j * (m + 1)]
             return
         _gemm("N", "N", w, k, r, -1, T, w, U + k, m, 1, own, w)

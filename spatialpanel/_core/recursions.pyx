@@ -11,35 +11,55 @@ cdef enum:
 BLOCK = WIDTH
 
 
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define PREFETCH(address) __builtin_prefetch(address)
+    #else
+    #define PREFETCH(address) ((void)0)
+    #endif
+    """
+    void PREFETCH(const void* address) noexcept nogil
+
+
 cdef void _step(
-    const int64_t[::1] indptr, const int32_t[::1] indices, const double[::1] data,
+    Py_ssize_t n, const int64_t* indptr, const int32_t* indices, const double* data,
     double a, double b, double c, const double* current, double* previous,
     const double* other, double* squares, double* products,
 ) noexcept nogil:
     """previous ← (aW + bI) current + c previous, and its products with itself and ``other``."""
     cdef Py_ssize_t i, j
-    cdef int64_t p
+    cdef int64_t p, last = indptr[n] - 1
     cdef double weight
     cdef double[WIDTH] row, square, product
     cdef const double* neighbour
     for j in range(WIDTH):
         square[j] = product[j] = 0
-    for i in range(indptr.shape[0] - 1):
+    for i in range(n):
         for j in range(WIDTH):
             row[j] = 0
         for p in range(indptr[i], indptr[i + 1]):
+            PREFETCH(current + <int64_t>indices[min(p + 16, last)] * WIDTH)
             weight, neighbour = data[p], current + <int64_t>indices[p] * WIDTH
             for j in range(WIDTH):
                 row[j] += weight * neighbour[j]
+        # Powers die away, and subnormal numbers are very slow: hence the constant.
         for j in range(WIDTH):
-            row[j] = a * row[j] + b * current[i * WIDTH + j] + c * previous[i * WIDTH + j]
-            row[j] += 1e-140  # powers die away, and subnormal numbers are very slow
+            row[j] = a * row[j] + b * current[i * WIDTH + j] + c * previous[i * WIDTH + j] + 1e-140
+        for j in range(WIDTH):
             square[j] += row[j] * row[j]
             product[j] += row[j] * other[i * WIDTH + j]
         for j in range(WIDTH):
             previous[i * WIDTH + j] = row[j]
     for j in range(WIDTH):
         squares[j], products[j] = square[j], product[j]
+
+
+cdef _aligned_zeros(Py_ssize_t n):
+    """An n × WIDTH array in which no row straddles two cache lines."""
+    raw = np.zeros((n + 1) * WIDTH)
+    skip = -(raw.ctypes.data // 8) % WIDTH
+    return raw[skip:skip + n * WIDTH].reshape(n, WIDTH)
 
 
 def recur(
@@ -54,11 +74,17 @@ def recur(
     """
     if probes.shape[1] != WIDTH or probes.shape[0] != indptr.shape[0] - 1:
         raise ValueError("probes must have one row for each unit, and BLOCK columns")
-    cdef double[:, ::1] even = np.array(probes), odd = np.zeros_like(probes)
+    cdef Py_ssize_t n = probes.shape[0]
+    cdef double[:, ::1] even = _aligned_zeros(n), odd = _aligned_zeros(n)
+    even[:, :] = probes
     cdef double[:, ::1] squares = np.empty((steps, WIDTH)), products = np.empty((steps, WIDTH))
     cdef double* current = &even[0, 0]
     cdef double* previous = &odd[0, 0]
     cdef const double* other = &probes[0, 0]
+    cdef const int32_t* columns = NULL
+    cdef const double* weights = NULL
+    if data.shape[0]:
+        columns, weights = &indices[0], &data[0]
     cdef double a, c
     cdef int64_t work = 0
     cdef int k
@@ -70,11 +96,11 @@ def recur(
             if symmetric:
                 other = current
             _step(
-                indptr, indices, data, a, -a * centre, c, current, previous,
+                n, &indptr[0], columns, weights, a, -a * centre, c, current, previous,
                 other, &squares[k, 0], &products[k, 0],
             )
             current, previous = previous, current
-            work += data.shape[0] + probes.shape[0]
+            work += data.shape[0] + n
             if work > 10_000_000:
                 work = 0
                 with gil:

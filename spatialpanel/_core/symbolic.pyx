@@ -27,7 +27,7 @@ cdef _inverse(order):
 
 
 def elimination_tree(const int64_t[::1] indptr, const int32_t[::1] indices, given):
-    """``(order, parent)``: an equivalent order in which each subtree is contiguous, and its tree."""
+    """``(order, parent)``: an equivalent order with contiguous subtrees, and its tree."""
     cdef const int32_t[::1] order = given, place = _inverse(given)
     cdef int32_t i, j, n = order.shape[0], free = n
     cdef int32_t[::1] parent = np.full(n, NONE, np.int32), up = np.arange(n, dtype=np.int32)

@@ -104,8 +104,10 @@ class Analysis(ABC):
     @cached_property
     def _fronts(self) -> Fronts:
         starts = np.concatenate([[0], np.cumsum(self._height, dtype=np.int64)])
-        tree = self.order, self._first, self._above, starts
-        return Fronts(*tree, symbolic.front_rows(*self._graph, *tree), self._mirror, *self._stack)
+        layout = symbolic.front_rows(*self._graph, self.order, self._first, self._above, starts)
+        return Fronts(
+            self.order, self._first, self._above, starts, layout, self._mirror, *self._stack
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_fronts", "_cholmod")}
@@ -159,7 +161,9 @@ class Cholesky(Analysis):
     @cached_property
     def _cholmod(self) -> cholmod.Cholmod | None:
         module = cholmod.find()
-        return module and cholmod.Cholmod(module, self.pattern, self.order, self.fill)
+        if module is None:
+            return None
+        return cholmod.Cholmod(module, self.pattern, self.order, self.fill)
 
     def factor(self, values: Floats, unit: bool = False) -> Factor:
         if self._cholmod is None:

@@ -70,6 +70,11 @@ def positions(matrix: Sparse, pattern: Sparse) -> Integers:
     return with_values(pattern, np.arange(1, count + 1)).multiply(ones(matrix)).data - 1
 
 
+def two_step_paths(W: Sparse) -> float:
+    """The multiplications in W², which also bound its entries."""
+    return float(np.diff(W.indptr).astype(float) @ np.bincount(W.indices, minlength=W.shape[0]))
+
+
 def column_blocks(n: int) -> Iterator[slice]:
     """Ranges of columns so narrow that n rows of one take about 16 MB."""
     width = max(8, 2_000_000 // max(n, 1))

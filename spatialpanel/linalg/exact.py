@@ -47,7 +47,7 @@ class Stencil:
     reach: float
 
 
-_ORDINARY, _FRUGAL = Stencil(6, 0.015, 0.07), Stencil(4, 0.0015, 0.012)
+_ORDINARY, _FRUGAL = Stencil(6, 0.015, 0.07), Stencil(4, 0.0015, 0.02)
 
 
 class ExactCurve(CostlyCurve):
@@ -146,17 +146,18 @@ class ExactCurve(CostlyCurve):
         return np.polyval(np.polyder(self._taylor(middle)[::-1]), lams - middle)
 
     def _interpolated_slopes(self, lams: Floats, stretch: Stretch) -> Floats:
-        """Differentiate a Chebyshev interpolant in t, doubling its degree until its tail is small."""
+        """Differentiate a Chebyshev interpolant in t, doubling its degree until it settles."""
         from numpy.polynomial import chebyshev
 
         t, rate = stretch.t(lams), stretch.rate(lams)
         centre, half = (t.max() + t.min()) / 2, (t.max() - t.min()) / 2
-        for degree in (8, 16, 32, 64, 128, 256):
+        for degree in (4, 8, 16, 32, 64, 128, 256):
             x = np.cos(np.pi * (np.arange(degree + 1) / degree))
             values = each(self._on_grid, stretch.lam(centre + half * x))
             series = chebyshev.chebfit(x, values - values[0], degree)
             slopes = chebyshev.chebval((t - centre) / half, chebyshev.chebder(series)) / half / rate
-            error = degree * np.abs(series[-2:]).max() / half / rate
+            # The last coefficient may vanish by symmetry, so the one before it has a say.
+            error = degree * max(abs(series[-1]), abs(series[-2]) * min(half, 1)) / half / rate
             if (error <= 1e-5 * np.maximum(np.abs(slopes), np.median(np.abs(slopes)))).all():
                 break
         return slopes

@@ -91,7 +91,7 @@ class FactorisedSystem(System):
         return self.precise_logdet(lam)
 
     def precise_logdet(self, lam: float) -> float:
-        """log|det A| from the built-in kernel, whose rounding error is small enough to difference."""
+        """log|det A| from the built-in kernel, which is precise enough to difference."""
         values = -lam * self._matrix.data
         try:
             return self.analysis.logdet(values, True)
@@ -149,7 +149,7 @@ class FactorisedSystem(System):
     @cached_property
     def _normal_fits(self) -> bool:
         try:
-            return self._normal.symmetric
+            return self._normal is not None
         except TooLarge:
             return False
 

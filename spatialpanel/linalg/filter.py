@@ -40,12 +40,13 @@ class SpatialFilter:
         check_option("logdet", method, METHODS)
         if not isinstance(seed, numbers.Integral) or seed < 0:
             raise ModelError(f"seed must be a whole number, zero or more, not {seed!r}.")
-        self.matrix = csr.canonical(matrix)
+        self.matrix: Sparse = csr.canonical(matrix)
         if not self.matrix.data.all():
             self.matrix = self.matrix.copy()
             self.matrix.eliminate_zeros()
         self.n: int = self.matrix.shape[0]
-        self._asked, self._seed = method, int(seed)
+        self._asked: str = method
+        self._seed: int = int(seed)
         self._grams: dict[float, float] = {}
         if method == "eigen" and self.n > _MOST_FOR_EIGEN:
             raise ModelError(
@@ -69,8 +70,8 @@ class SpatialFilter:
         if self._asked != "auto":
             return self._asked == "eigen"
         if self._similarity is None:
-            return self.n <= (600 if self._full else 200)
-        return self.n <= (1500 if self._full else 400)
+            return self.n <= (1000 if self._full else 200)
+        return self.n <= (4000 if self._full else 400)
 
     @cached_property
     def _factorised(self) -> FactorisedSystem:
@@ -101,7 +102,7 @@ class SpatialFilter:
     @cached_property
     def _system(self) -> System:
         small = self.n <= (_SMALL if self.exact else _SMALL_FOR_PROBES)
-        if small or (self._by_eigenvalues and self._full):
+        if small or (self._full and self.n <= _MOST_FOR_EIGEN and self.exact):
             return DenseSystem(self.matrix, self._seed)
         return self._factorised if self.exact else IterativeSystem(self._spectrum, self._seed)
 

@@ -92,7 +92,12 @@ def _matrix(W: Any) -> Sparse:
         )
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise WeightsError(f"W must be square and not empty, but its shape is {matrix.shape}.")
-    matrix = csr.canonical(matrix).copy()
+    try:
+        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        matrix.check_format()  # the kernels trust the indices
+    except ValueError as error:
+        raise WeightsError(f"W is not a valid sparse matrix: {error}. Build it again.") from error
+    matrix = csr.canonical(matrix)
     rows = csr.by_row(matrix, np.arange(matrix.shape[0]))[~np.isfinite(matrix.data)]
     if len(rows):
         raise WeightsError(

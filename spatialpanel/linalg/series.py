@@ -34,8 +34,7 @@ def low_traces(W: Sparse, symmetric: bool) -> Floats:
     transposed = W if symmetric else csr.canonical(W.T)
     square = np.square(W.data).sum() if symmetric else W.multiply(transposed).sum()
     traces = [W.shape[0], W.diagonal().sum(), square]
-    paths = np.diff(W.indptr).astype(float) @ np.diff(transposed.indptr)
-    if paths <= 1e7 + 40 * W.nnz:
+    if csr.two_step_paths(W) <= 1e7 + 40 * W.nnz:
         traces += recursions.third_and_fourth_traces(*csr.arrays(W), *csr.arrays(transposed))
     return np.array(traces, dtype=np.float64)
 
@@ -176,7 +175,7 @@ class Series:
         return self._expansions[degree]
 
     def fitting(self, lam: float) -> Expansion:
-        """The shortest expansion whose truncation at ``lam`` is slight beside its sampling error."""
+        """The shortest expansion whose truncation at ``lam`` is slight beside its noise."""
         step = (self._matrix.nnz + 3 * self._matrix.shape[0]) * self._blocks * recursions.BLOCK
         most = np.clip(_MOST_WORK * (1 + self._symmetric) / step, 256, _MOST_DEGREE)
         degree = FIRST_DEGREE
@@ -191,10 +190,10 @@ class Series:
         rng, arrays = np.random.default_rng(self._seed), csr.arrays(self._matrix)
         # For a symmetric matrix, v₁..vₘ give the traces up to degree 2m.
         steps = degree // 2 if self._symmetric else degree
-        settings = basis.centre, basis.radius, steps, basis.chebyshev, self._symmetric
+        kind = basis.chebyshev, self._symmetric
+        blocks = (signs(rng, n, recursions.BLOCK) for _ in range(self._blocks))
         runs = [
-            recursions.recur(*arrays, signs(rng, n, recursions.BLOCK), *settings)
-            for _ in range(self._blocks)
+            recursions.recur(*arrays, Z, basis.centre, basis.radius, steps, *kind) for Z in blocks
         ]
         squares, traces = (np.hstack(part) for part in zip(*runs, strict=True))
         mass = float(n)

@@ -68,7 +68,7 @@ class Spectrum:
 
     @cached_property
     def perron(self) -> float | None:
-        """A non-negative W's largest eigenvalue, which is its spectral radius, if it comes cheap."""
+        """A non-negative W's largest eigenvalue, its spectral radius, if that comes cheap."""
         if self._common_sum or not self.nonnegative:
             return self._common_sum
         if self._acyclic:
@@ -78,7 +78,8 @@ class Spectrum:
         if self.W.nnz > 1e6:
             return None
         if self.similarity is None:
-            return extremes.largest_real(self.W, self._norm, (1,), 3e7)
+            found = extremes.largest_real(self.W, self._norm, (1,), 3e7)
+            return found if found and found > NEGLIGIBLE * self._norm else None
         S = self.similarity.matrix
         steps = extremes.affordable_steps(S, 60, 600, 5e7)
         omega, converged = extremes.largest(S.dot, self.n, steps)
@@ -175,7 +176,7 @@ class Spectrum:
         if converged:
             return omega
         if self._system is None or not self._system.feasible:
-            return lanczos(300, 20_000, 2e9)[0]
+            return lanczos(300, 20_000, 1e9)[0]
         # The end of the spectrum is crowded. Near it, (I − λS)⁻¹ spreads it out.
         lam = side * (1 - 1e-6) / min(omega, self.radius)
         factor = self._system.definite_factor(lam)

@@ -51,15 +51,15 @@ class System(ABC):
     def _solve_block(self, lam: float, Z: Floats, transpose: bool = False) -> Floats:
         return self.solve(lam, Z, transpose)
 
-    def _blocks(self) -> Iterator[Floats]:
+    def _blocks(self, least: int = 4) -> Iterator[Floats]:
         if self._can_solve_every_column():
             for block in csr.column_blocks(self.n):
                 yield np.eye(self.n, block.stop - block.start, -block.start)
             return
         rng = np.random.default_rng([self.seed, 1])
-        count = int(np.clip(1e7 / (self.W.nnz + self.n), 4, 128))
-        for start in range(0, count, 32):
-            yield signs(rng, self.n, min(32, count - start)) / np.sqrt(count)
+        count = int(np.clip(1e6 / (self.W.nnz + self.n), least, 64))
+        for start in range(0, count, 16):
+            yield signs(rng, self.n, min(16, count - start)) / np.sqrt(count)
 
     def power_traces(self, lam: float) -> tuple[float, float]:
         """tr G and tr G²."""
@@ -77,8 +77,8 @@ class System(ABC):
         """tr G′G = tr G² + ½‖G − G′‖², where ``square()`` is tr G²."""
         W = self.W
         if self._can_solve_every_column():
-            columns = (self._solve_block(lam, W @ Z) for Z in self._blocks())
-            return sum(inner(GZ, GZ) for GZ in columns)
+            parts = (self.solve(lam, W[at].toarray().T, True) for at in csr.column_blocks(self.n))
+            return sum(inner(rows, rows) for rows in parts)
         excess = float(np.square(W.data).sum()) - trace_of_product(W, W)
         for Z in self._blocks():
             lagged, led = W @ Z, W.T @ Z
@@ -88,11 +88,17 @@ class System(ABC):
         return square() + max(excess, 0.0)
 
     def diagonal(self, lam: float) -> Floats:
-        """The diagonal of G = W + λW² + λ²W²G."""
-        W = self.W
+        """The diagonal of G = W + λW² + … + λᵏ⁻¹Wᵏ + λᵏWᵏG, with k = 4 if W² is small, else 2."""
+        W, known = self.W, 2
         total = lam * W.multiply(W.T).sum(axis=1)
-        for Z in self._blocks():
-            total += lam**2 * np.einsum("ij,ij->i", Z, W @ (W @ self._solve_block(lam, W @ Z)))
+        if csr.two_step_paths(W) <= 3e7:
+            square, known = W @ W, 4
+            total += lam**2 * square.multiply((W + lam * square).T).sum(axis=1)
+        for Z in self._blocks(least=32):  # no averaging over units helps here
+            rest = self._solve_block(lam, W @ Z)
+            for _ in range(known):
+                rest = lam * (W @ rest)
+            total += np.einsum("ij,ij->i", Z, rest)
         return total
 
     def trace_with(self, lam: float, M: Sparse) -> float:
