@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -101,6 +102,47 @@ class _Sparse:
         return self._factor.inverse_entries()[self._on_diagonal]
 
 
+def _is_dense(matrix: Matrix) -> bool:
+    size = matrix.shape[0]
+    return not sparse.issparse(matrix) or size <= DENSE_ROWS or matrix.nnz > size * size // 4
+
+
+def _entries(matrix: Sparse) -> tuple[Integers, Floats]:
+    """The sorted places row · size + column of the entries, and their values."""
+    matrix = sparse.csr_array(matrix)
+    matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+    return rows * matrix.shape[0] + matrix.indices, matrix.data
+
+
+class _Pattern:
+    """An analysed symmetric pattern that holds the diagonal and the given places."""
+
+    def __init__(self, places: Sequence[Integers], size: int, definite: bool) -> None:
+        own = np.arange(size, dtype=np.int64) * (size + 1)
+        rows, columns = np.divmod(np.concatenate([*places, own]), size)
+        pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+        pattern = sparse.csr_array(pattern + pattern.T)
+        pattern.sum_duplicates()
+        self.places = _entries(pattern)[0]
+        self._on_diagonal = np.searchsorted(self.places, own)
+        self._analysis = (Cholesky if definite else LU)(pattern)
+
+    def embed(self, places: Integers, values: Floats) -> Floats | None:
+        """The values on this pattern, or None if they reach beyond it."""
+        if np.array_equal(places, self.places):
+            return values
+        at = np.searchsorted(self.places, places).clip(max=len(self.places) - 1)
+        if (self.places[at] != places).any():
+            return None
+        out = np.zeros(len(self.places))
+        out[at] = values
+        return out
+
+    def factor(self, values: Floats) -> Factored:
+        return _Sparse(self._analysis.factor(values), self._on_diagonal)
+
+
 class Factoriser:
     """Factorises a run of symmetric matrices, analysing their common pattern once.
 
@@ -110,35 +152,47 @@ class Factoriser:
 
     def __init__(self, definite: bool = True) -> None:
         self._definite = definite
-        self._keys: Integers = np.empty(0, dtype=np.int64)
+        self._pattern: _Pattern | None = None
 
     def __reduce__(self) -> tuple[type[Factoriser], tuple[bool]]:
         return Factoriser, (self._definite,)
 
     def __call__(self, matrix: Matrix) -> Factored:
-        size = matrix.shape[0]
-        if not sparse.issparse(matrix) or size <= DENSE_ROWS or matrix.nnz > size * size // 4:
+        if _is_dense(matrix):
             return _Dense(stored(matrix, True), self._definite)
-        matrix = sparse.csr_array(matrix)
-        matrix.sum_duplicates()
-        rows = np.repeat(np.arange(size, dtype=np.int64), np.diff(matrix.indptr))
-        keys, values = rows * size + matrix.indices, matrix.data
-        if not np.array_equal(keys, self._keys):
-            places = np.searchsorted(self._keys, keys)
-            if places[-1] >= len(self._keys) or (self._keys[places] != keys).any():
-                self._analyse(keys, size)
-                places = np.searchsorted(self._keys, keys)
-            values = np.zeros(len(self._keys))
-            values[places] = matrix.data
-        return _Sparse(self._analysis.factor(values), self._on_diagonal)
+        (places, values), pattern = _entries(matrix), self._pattern
+        while pattern is None or (embedded := pattern.embed(places, values)) is None:
+            known = [] if pattern is None else [pattern.places]
+            self._pattern = pattern = _Pattern([places, *known], matrix.shape[0], self._definite)
+        return pattern.factor(embedded)
 
-    def _analyse(self, keys: Integers, size: int) -> None:
-        own = np.arange(size, dtype=np.int64) * (size + 1)
-        rows, columns = np.divmod(np.concatenate([self._keys, keys, own]), size)
-        pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
-        pattern = sparse.csr_array(pattern + pattern.T)
-        pattern.sum_duplicates()
-        rows = np.repeat(np.arange(size, dtype=np.int64), np.diff(pattern.indptr))
-        self._keys = rows * size + pattern.indices
-        self._on_diagonal = np.searchsorted(self._keys, own)
-        self._analysis = (Cholesky if self._definite else LU)(pattern)
+
+class Combination:
+    """Factorises P + diag(s) (Σ c_i M_i) diag(s), for fixed symmetric P and M_i."""
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self._matrices = matrices
+
+    def __reduce__(self) -> tuple[type[Combination], tuple[Sequence[Matrix]]]:
+        return Combination, (self._matrices,)
+
+    @cached_property
+    def _stack(self) -> tuple[_Pattern | None, Floats, Integers, Integers]:
+        """The common pattern, each matrix's values on it, and the values' rows and columns."""
+        size = self._matrices[0].shape[0]
+        if any(map(_is_dense, self._matrices)):
+            values = np.array([stored(matrix, True).ravel() for matrix in self._matrices])
+            return None, values, *np.divmod(np.arange(size * size), size)
+        entries = [_entries(matrix) for matrix in self._matrices]
+        pattern = _Pattern([places for places, _ in entries], size, definite=True)
+        values = np.array([pattern.embed(*pair) for pair in entries])
+        return pattern, values, *np.divmod(pattern.places, size)
+
+    def factor(self, coefficients: Sequence[float], scale: Floats) -> Factored:
+        pattern, stack, rows, columns = self._stack
+        values = np.asarray(coefficients) @ stack[1:]
+        values *= scale[0] ** 2 if (scale == scale[0]).all() else scale[rows] * scale[columns]
+        values += stack[0]
+        if pattern is None:
+            return _Dense(values.reshape(len(scale), -1), definite=True)
+        return pattern.factor(values)

@@ -18,6 +18,7 @@ import numpy as np
 
 from spatialpanel._typing import Floats
 from spatialpanel.estimators.algebra import (
+    Combination,
     Factored,
     Factoriser,
     Matrix,
@@ -57,6 +58,7 @@ class Layer:
     indefinite: defaultdict[str, Factoriser] = field(
         default_factory=lambda: defaultdict(partial(Factoriser, False))
     )
+    combinations: dict[str, Combination] = field(default_factory=dict)
 
     @property
     def filtered(self) -> bool:
@@ -188,9 +190,13 @@ class Mixed:
                 total -= 2.0 * part.term.units.lag.logdet(self.theta.rho_mu)
         return total
 
-    def filter(self, values: Floats) -> Floats:
-        """L values."""
-        return values if self._L is None else self._L @ values
+    def deviation(self, term: RandomTerm) -> float:
+        """An effect's standard deviation. It scales E rather than P, so that zero is no pole."""
+        return (self.theta.phi[term.slot] * (1.0 if term.role == "time" else self.loading)) ** 0.5
+
+    def filter(self, values: Floats, transpose: bool = False) -> Floats:
+        """L values, or L′ values."""
+        return values if self._L is None else (self._L.T if transpose else self._L) @ values
 
     def unfilter(self, values: Floats, transpose: bool = False) -> Floats:
         """L⁻¹ values, or L⁻ᵀ values."""
@@ -261,7 +267,7 @@ class Mixed:
         return self._S is not None and part.filter is None and wide
 
     def _back(self, values: Floats) -> Floats:
-        return values if self._L is None else self._L.T @ values
+        return self.filter(values, transpose=True)
 
     @property
     def _n_fixed(self) -> int:
@@ -294,9 +300,7 @@ class Mixed:
                 E = self.filter(term.dummies @ carried)
             else:
                 E = self.filter(term.dummies)
-            # φ scales E rather than dividing P, so that φ = 0 is an ordinary point.
-            variance = theta.phi[term.slot] * (1.0 if term.role == "time" else self.loading)
-            parts.append(_Loading(term, np.sqrt(variance) * E, own))
+            parts.append(_Loading(term, self.deviation(term) * E, own))
         return parts
 
     def _equations(self, D: Matrix | None, name: str) -> _Equations:

@@ -8,13 +8,14 @@ from spatialpanel._typing import Floats, Integers
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probes import colour_graph, is_exact, probe_count, signed_probes
 
-#: More colours than this add nothing: the multipliers have died out between like units.
-_MOST_COLOURS = 256
+#: With this many colours the multipliers have died out between like units.
+_MOST_COLOURS = 64
 
 
 def unit_colours(model: Model, count: int) -> Integers:
-    size = model.design.panel.n_units
-    return colour_graph(model.unit_graph, size, min(count, _MOST_COLOURS))
+    """At most ``count`` colours; more are worth having where λ and ρ may be nearly collinear."""
+    most = _MOST_COLOURS * (4 if model.lag and model.errors.spec.spatial else 1)
+    return colour_graph(model.unit_graph, model.design.panel.n_units, min(count, most))
 
 
 def row_colours(
@@ -46,7 +47,7 @@ def effect_probes(model: Model) -> Floats:
     rows, order = D.shape
     if is_exact(order, rows):
         return np.eye(order)
-    count, colours, used = min(probe_count(rows), _MOST_COLOURS), [], 0
+    count, colours, used = min(probe_count(rows), 4 * _MOST_COLOURS), [], 0
     for dummies, kept in zip(model.fixed.dummies, model.fixed.kept, strict=True):
         if dummies.grouping.role == "unit":
             own = unit_colours(model, count)[kept]

@@ -22,6 +22,7 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probes import signed_probes
 from spatialpanel.estimators.probing import effect_probes, row_colours
 from spatialpanel.estimators.strata import Covariance
+from spatialpanel.linalg import SpatialFilter
 
 Map = Callable[[Floats], Floats]
 
@@ -109,11 +110,14 @@ class Traces:
         return [*found, mixed.apply]
 
     def _closed_form(self, mixed: Mixed) -> Floats | None:
-        """Where Ω is a multiple of I but for one filter, tr G, tr G² and tr G′G give it all."""
+        """Where Ω is a multiple of I but for a filter in λ's own W, traces of G give it all."""
         layer = mixed.layer
         if not is_scalar(layer) or any(term.role == "time" for term in layer.random):
             return None
-        if self._first and layer.filtered:
+        filters = [(0, self._model.layer_lag, self._lam)] if self._first else []
+        if layer.filtered:
+            filters.append((self._first + len(mixed.theta.phi), layer.space.lag, mixed.theta.rho))
+        if len({lag for _, lag, _ in filters}) > 1:
             return None
         rate = np.zeros(self._order)  # Ω_i = rate_i Ω
         rate[-1] = 1.0
@@ -121,24 +125,38 @@ class Traces:
             rate[self._first + term.slot] = mixed.loading / scalar(mixed)
         if self._psi is not None:
             rate[self._first + self._psi] = 1.0 / scalar(mixed)
-        traces = 0.5 * layer.space.size * np.outer(rate, rate)
-        if self._first:
-            j, lag, value = 0, self._model.layer_lag, self._lam
-        elif layer.filtered:
-            j, lag, value = len(mixed.theta.phi), layer.space.lag, mixed.theta.rho
-        else:
-            return traces
-        _, f1, f2 = lag.derivatives(value)
-        traces[j] = traces[:, j] = -f1 * rate
-        traces[j, j] = lag.total(lambda f: f.gram_trace(value)) - f2
+        traces = 0.5 * layer.space.size * rate[:, None] * rate
+        for j, lag, value in filters:
+            _, f1, f2 = lag.derivatives(value)
+            traces[j] = traces[:, j] = -f1 * rate
+            if len(filters) == 1:
+                traces[j, j] = lag.total(partial(SpatialFilter.gram_trace, lam=value)) - f2
+        if len(filters) == 2:
+            (i, lag, lam), (j, _, rho) = filters
+            traces[np.ix_([i, j], [i, j])] = self._commuting(lag, lam, rho)
         return traces
+
+    def _commuting(self, lag: SpatialLag, lam: float, rho: float) -> Floats:
+        """tr GH + tr G′H = 2 tr GH + ½ tr (G − G′)′(H − H′), for G and H at λ and at ρ.
+
+        The first term is exact, since (λ − ρ)GH = G − H. Only the small second one is probed,
+        which matters because λ and ρ are often nearly collinear.
+        """
+        (_, f1, f2), (_, g1, g2) = lag.derivatives(lam), lag.derivatives(rho)
+        close = abs(lam - rho) < 1e-4 * lag.room(lam)
+        cross = (f2 + g2) / 2 if close else (f1 - g1) / (lam - rho)
+        z = signed_probes(row_colours(self._model, False), self._model.seed)
+        skew = [lag.multiply(v, z) - lag.multiply(v, z, transpose=True) for v in (lam, rho)]
+        return _products(skew, skew) / 2 - 2 * np.array([[f2, cross], [cross, g2]])
 
     def _probed(self, mixed: Mixed, derivatives: list[Map]) -> Floats:
         across = bool(mixed.layer.random) or mixed.layer.space.serial is not None
         z = signed_probes(row_colours(self._model, across), self._model.seed)
-        solved = mixed.solve(z)
-        left = [*(d(solved) for d in derivatives[:-1]), z]
-        right = [*(mixed.solve(d(z)) for d in derivatives[:-1]), z]
+        # Probing the filtered errors gives the same traces from matrices that decay faster.
+        first, last = mixed.unfilter(z), mixed.filter(z, transpose=True)
+        solved = mixed.solve(first)
+        left = [*(d(solved) for d in derivatives[:-1]), first]
+        right = [*(mixed.solve(d(last)) for d in derivatives[:-1]), last]
         traces = 0.5 * _products(left, right)
         return (traces + traces.T) / 2
 
