@@ -17,8 +17,6 @@ LEE_YU = sp.GMM("orthogonal", quadratic=True)
 #: The method, and what is special about the data.
 CASES = {
     "difference": (sp.GMM(), ""),
-    "difference, one step": (sp.GMM(steps=1), ""),
-    "difference, not collapsed": (sp.GMM(collapse=False), ""),
     "system": (sp.GMM("system"), ""),
     "Lee-Yu": (LEE_YU, ""),
     "Lee-Yu, 5% of rows missing": (LEE_YU, "gaps"),
@@ -27,10 +25,12 @@ CASES = {
 }
 
 
-def simulate(rng, W, periods, special="", burn=30):
+def simulate(rng, W, periods, special="", burn=30, inverses=None):
     """Heteroskedastic errors, period shocks, and an x that shares the unit effect."""
 
     def spread(c, values):
+        if inverses:
+            return inverses[c] @ values
         total = values
         for _ in range(20):
             total = values + c * (W @ total)
@@ -55,12 +55,14 @@ def weights(n):
     return sp.Weights(delaunay(n)[0], ids=range(n)).standardize("row")
 
 
-def study(replications, n=400, periods=7):
+def study(replications, n=200, periods=7):
     W, table = weights(n), {}
+    spatial = (TRUTH["lambda"], TRUTH["rho"])
+    inverses = {c: np.linalg.inv(np.eye(n) - c * W.sparse.toarray()) for c in spatial}
     for name, (method, special) in CASES.items():
         error, fits = "sar" if special == "sar" else None, []
         for r in range(replications):
-            data = simulate(np.random.default_rng(r), W.sparse, periods, special)
+            data = simulate(np.random.default_rng(r), W.sparse, periods, special, inverses=inverses)
             res = sp.fit(FORMULA, data, W, method=method, error=error)
             fits.append((res.params, res.bse, {k: t.pvalue < 0.05 for k, t in res.tests.items()}))
         values, errors, rejected = (pd.DataFrame(list(part)) for part in zip(*fits, strict=True))
@@ -73,6 +75,7 @@ def study(replications, n=400, periods=7):
         }
         for test in rejected.columns.intersection(["Hansen", "Difference-in-Hansen", "AR(2)"]):
             table[name][test] = f"{rejected[test].mean():.1%}"
+        print(name, table[name], file=sys.stderr)
     print(markdown(pd.DataFrame(table).T.fillna("").rename_axis("Estimator")))
 
 

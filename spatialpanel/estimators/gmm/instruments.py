@@ -141,8 +141,8 @@ def build_instruments(
     proper = len(builder.level)
     if not proper:
         raise ModelError(
-            "GMM has no instruments: no regressor is exogenous, and no unit's data reach back "
-            f"{settings.lags[0]} periods."
+            "GMM has no instruments. It needs an exogenous regressor, or a lag of the response "
+            f"and data that reach back {settings.lags[0]} periods."
         )
     if periods or (system and grid.recipe.model.intercept):
         builder.add(np.ones(grid.shape), system, 0, 0, not periods)

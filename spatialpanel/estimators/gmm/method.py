@@ -123,7 +123,7 @@ def _identified(linear: LinearMoments, model: Model) -> Problem:
             f"independent instruments. {advice}"
         )
     G = basis @ linear.products[:, :k]
-    own = np.abs(np.linalg.qr(G, mode="r").diagonal())
+    own = np.abs(np.linalg.qr(G).R.diagonal())
     for j in np.flatnonzero(own <= 1e-10 * np.linalg.norm(G, axis=0)):
         raise ModelError(
             f"The coefficient of {model.parameters[j].name!r} is not identified: the instruments "

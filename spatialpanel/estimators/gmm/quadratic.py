@@ -14,6 +14,7 @@ from scipy import sparse
 from spatialpanel._typing import Booleans, Floats, Integers, Sparse
 from spatialpanel.estimators.gmm.equations import Deviations
 from spatialpanel.estimators.gmm.grid import Grid
+from spatialpanel.estimators.moments.conditions import inverse_root
 from spatialpanel.panel.spatial import PanelWeights
 
 
@@ -75,11 +76,7 @@ class QuadraticMoments:
 
     def basis(self) -> Floats:
         """R with R·gram·R′ = I. In groups of equals W² repeats W, and R has fewer rows."""
-        gram = self.gram()
-        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-        kept = values > 1e-10
-        return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+        return inverse_root(self.gram())
 
     def _pair_sums(self, values: Floats | Booleans) -> Floats:
         i, j = self.pairs
@@ -91,10 +88,8 @@ class QuadraticMoments:
 
 def _powers(grid: Grid, weights: PanelWeights, order: int) -> list[Sparse]:
     """W, W², ..., made symmetric and without diagonals. Weights that vary are averaged."""
-    W = weights.whole
-    if W is None:
-        matrices = grid.matrices(weights)
-        W = sum(matrices[1:], matrices[0]) / len(matrices)
+    matrices = grid.matrices(weights) if weights.whole is None else [weights.whole]
+    W: Sparse = sum(matrices[1:], matrices[0]) / len(matrices)
     powers = [W]
     while len(powers) < order:
         powers.append(powers[-1] @ W)

@@ -22,6 +22,8 @@ class ErrorMoments:
 
     def __init__(self, grid: Grid, lag: SpatialLag, data: Floats, periods: bool) -> None:
         self._lag, self._W = lag, lag.weights.blocks[0]
+        if periods:  # Before the lag too: W turns a common shock into a multiple of its row sums.
+            data = data - data.mean(axis=2, keepdims=True)
         both = np.concatenate([[_lag(self._W, column) for column in data], data])
         self._moments = QuadraticMoments.build(grid, lag.weights, 2, both, periods)
         self._root = self._moments.basis()

@@ -8,8 +8,8 @@ import numpy as np
 
 from spatialpanel.estimators.gmm.equations import Differences
 from spatialpanel.estimators.gmm.grid import Grid
-from spatialpanel.estimators.gmm.linear import whitener
 from spatialpanel.estimators.gmm.steps import Solution, Weighting
+from spatialpanel.estimators.moments.checks import distance
 from spatialpanel.inference import HypothesisTest, chi_squared_test, p_values
 
 #: A test, or a sentence that says why there is none.
@@ -58,11 +58,12 @@ def _level_moments(solution: Solution, hansen: HypothesisTest) -> Outcome:
     assert solution.efficient is not None
     basis = linear.basis(~linear.instruments.level)
     df = len(solution.problem.basis) - len(basis)
-    root = whitener(basis, solution.efficient.variance) if df and len(basis) >= max(k, 1) else None
-    if root is None:
+    G, b = basis @ linear.products[:, :k], basis @ linear.products[:, -1]
+    variance = basis @ solution.efficient.variance @ basis.T
+    without = distance(b, G, variance) if df and len(basis) >= k else None
+    if without is None:
         return "There is no difference-in-Hansen test: the level equations cannot be left out."
-    r = np.linalg.qr(root @ linear.products[:, [*range(k), -1]], mode="r")
-    statistic = max(hansen.statistic - float(np.square(r[k:, k]).sum()), 0.0)
+    statistic = max(hansen.statistic - without, 0.0)
     null = "the level equations' instruments are uncorrelated with the unit effects"
     return chi_squared_test("Difference-in-Hansen", null, statistic, df)
 

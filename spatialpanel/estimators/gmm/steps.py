@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from spatialpanel._typing import Floats
 from spatialpanel.estimators.gmm.linear import LinearMoments, whitener
 from spatialpanel.estimators.gmm.quadratic import QuadraticMoments
+from spatialpanel.estimators.moments.minimise import left_inverse
 
 _NONE = np.zeros((0, 0))
 
@@ -83,8 +83,8 @@ class Problem:
             theta, converged = self._search(theta, weighting)
         inverse = left_inverse(self._slopes(theta, weighting))
         B, Q = inverse[:, : len(T)] @ T, inverse[:, len(T) :] @ weighting.quadratic_root
-        U = self.linear.dummy_moments(weighting.variance, T)
-        U = np.linalg.solve(products[len(b) - len(U) :, k:-1], U)
+        dummies = self.linear.dummy_moments(weighting.variance, T)
+        U = np.linalg.solve(products[len(b) - len(dummies) :, k:-1], dummies)
         return Step(
             np.concatenate([theta, U @ (b - G @ theta)]),
             self.criterion(theta, weighting),
@@ -166,9 +166,3 @@ class Problem:
         for units, scores in Z.scores(residuals):
             total += scores @ slopes[:, units].T
         return second.B @ total
-
-
-def left_inverse(matrix: Floats) -> Floats:
-    """(A′A)⁻¹A′, whatever the scales of A's columns."""
-    q, r = np.linalg.qr(matrix)
-    return linalg.solve_triangular(r, q.T) if r.size else q.T

@@ -126,7 +126,9 @@ def test_with_all_lags_differences_and_deviations_agree():
         ({"rho": 0.5}, {"error": "sar"}),
     ],
 )
-def test_a_large_panel_recovers_the_truth(truth, options):
+def test_a_large_panel_recovers_the_truth(truth, options, monkeypatch):
+    # The eigenvalues that stability needs would take most of the time.
+    monkeypatch.setattr("spatialpanel.estimators.gmm.method.with_stability", lambda fit: fit)
     W = ring(1000, standardise=False)
     res = fit(SPATIAL, draw(W, 8, shocks=1.0, **truth), sparse.csr_array(W), True, **options)
     expected = TRUTH + [0.5] * ("rho" in truth)
@@ -134,6 +136,15 @@ def test_a_large_panel_recovers_the_truth(truth, options):
     assert res.bse.max() < 0.1
     assert res.sigma2 == pytest.approx(13 / 12, rel=0.1)
     assert res.tests["AR(1)"].pvalue < 1e-6 < res.tests["AR(2)"].pvalue
+
+
+def test_common_shocks_do_not_leak_into_rho_where_row_sums_differ():
+    W = ring(1000, standardise=False)
+    data = draw(W, 8, lam=0, eta=0, rho=0.5, shocks=100.0)
+    res = fit(PLAIN, data, sparse.csr_array(W), True, error="sar")
+    assert abs(res.params["rho"] - 0.5) < 3 * res.bse["rho"]
+    calm = fit(PLAIN, draw(W, 8, lam=0, eta=0, rho=0.5), sparse.csr_array(W), True, error="sar")
+    assert res.params["rho"] == pytest.approx(calm.params["rho"], abs=0.002)
 
 
 def test_hansen_rejects_a_regressor_that_is_wrongly_exogenous():
