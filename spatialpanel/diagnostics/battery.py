@@ -59,7 +59,9 @@ class Diagnostics(Printable, Mapping[str, HypothesisTest]):
 
 def battery(estimate: Estimate) -> Diagnostics:
     relatives, tests, skipped = Relatives(estimate), [], {}
-    plan = _spatial(relatives.form, estimate) | _effects(relatives.form) | _dependence(estimate)
+    plan = _spatial(relatives.form, estimate)
+    if estimate.model.design.panel.n_periods > 1:
+        plan |= _effects(relatives.form) | _dependence(estimate)
     for name, test in plan.items():
         try:
             with warnings.catch_warnings():

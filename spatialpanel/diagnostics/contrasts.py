@@ -17,17 +17,17 @@ from spatialpanel.diagnostics.refit import (
     estimate_of,
     grouping,
     independent,
+    unconverged,
     unit_means,
     with_columns,
 )
 from spatialpanel.errors import InferenceWarning, ModelError, warn
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.information import information
 from spatialpanel.estimators.likelihood import maximise
-from spatialpanel.estimators.ml import report
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import Vcov
-from spatialpanel.formula.design import Design, FixedEffect
+from spatialpanel.formula.design import MAIN, Design, FixedEffect
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 
 _EXOGENOUS = "the unit effects are uncorrelated with the regressors"
@@ -56,11 +56,7 @@ def hausman(
     gap = fixed.values[mine] - random.values[shared]
     wide = fixed.covariance[np.ix_(mine, mine)] * (1.0 if splm else random.sigma2 / fixed.sigma2)
     gain = wide - random.covariance[np.ix_(shared, shared)]
-    notes = tuple(
-        f"The fit with {kind} effects did not converge, so the test is unreliable."
-        for kind, fit in (("fixed", fixed), ("random", random))
-        if not fit.converged
-    )
+    notes = _unconverged(fixed, random)
     return _contrast("Hausman", _EXOGENOUS, gap, gain, wide, notes, keep_negative=splm)
 
 
@@ -122,7 +118,7 @@ def mundlak(res: Fitted) -> HypothesisTest:
     )
     # ML divides the unit means' sum of squares by N, where F needs N − K.
     share = (units - constant) / units if estimate.llf is not None else 1.0
-    notes = (f"The Wald statistic is {wald:.6g}.", *notes)
+    notes = (f"The Wald statistic is {wald:.6g}.", *notes, *_unconverged(estimate))
     return f_test(name, _EXOGENOUS, wald * share / q, (q, units - constant), notes)
 
 
@@ -141,7 +137,23 @@ def _with_means(design: Design) -> Design:
 
 
 def _fit(model: Model) -> Estimate:
-    return report(maximise(model), Vcov())
+    """The ML estimate. Warnings about its parameters would puzzle a caller who never sees them."""
+    found = maximise(model)
+    values = np.concatenate([found.beta, [found.lam] * (model.lag is not None), found.theta])
+    covariance = information(model, found).covariance()
+    summary = found.sigma2, found.residuals, found.llf, found.converged
+    return Estimate(model, "ML", values, covariance, "classical", *summary)
+
+
+def _unconverged(*fits: Estimate) -> tuple[str, ...]:
+    return () if all(fit.converged for fit in fits) else (unconverged(),)
+
+
+def _same_weights(one: Design, two: Design) -> bool:
+    """Whether the spatial and observation weights that both have act alike on the response."""
+    pairs = (one.weights.get(MAIN), two.weights.get(MAIN)), (one.error_weights, two.error_weights)
+    alike = all(np.allclose(a.lag(one.y), b.lag(one.y), atol=0.0) for a, b in pairs if a and b)
+    return alike and np.array_equal(np.asarray(one.row_weights), np.asarray(two.row_weights))
 
 
 def _both_fits(res: Fitted, splm: bool) -> tuple[Estimate, Estimate]:
@@ -172,10 +184,12 @@ def _in_order(res: Fitted, other: Fitted) -> tuple[Estimate, Estimate]:
         raise ModelError("The two fits must share their response and rows.")
     lacking = {c.name for c in one.columns} - {c.name for c in two.columns}
     extra = len(independent(two.X, fixed.model.fixed)) != len(one.columns)
-    if replace(a, unit=b.unit) != b or lacking or extra:
+    further = {e.grouping.name for e in one.fixed if e.grouping.role == "other"}
+    lacking |= further - {e.grouping.name for e in two.fixed}
+    if replace(a, unit=b.unit) != b or lacking or extra or not _same_weights(one, two):
         raise ModelError(
             "The two fits must differ only in their unit effects, and in the regressors that "
-            "those absorb. Give them the same regressors, lag, errors and period effects."
+            "those absorb. Give them the same regressors, lag, errors, weights and other effects."
         )
     for estimate in (fixed, random):
         _check_classical(estimate)

@@ -98,6 +98,13 @@ class Peak:
         return dict(zip(names, self.theta.tolist(), strict=True))
 
 
+def unconverged() -> str:
+    """Warn, and give the same words for the test's notes."""
+    message = "A model behind this test did not converge, so the test is unreliable."
+    warn(message, ConvergenceWarning)
+    return message
+
+
 def peak(model: Model, estimate: Estimate | None = None) -> Peak:
     """Fit the model, unless its ``estimate`` is at hand."""
     found = estimate or maximise(model)
@@ -106,8 +113,7 @@ def peak(model: Model, estimate: Estimate | None = None) -> Peak:
     if found.boundary:
         notes.append(f"In a model fitted for it, {listing(found.boundary)} is on the boundary.")
     if not found.converged:
-        notes.append("A model fitted for this test did not converge, so the test is unreliable.")
-        warn(notes[-1], ConvergenceWarning)
+        notes.append(unconverged())
     return Peak(
         model, found.lam, found.theta, found.sigma2, found.residuals, found.llf, tuple(notes)
     )

@@ -50,6 +50,11 @@ def test_dynamic_and_factor_models_get_the_dependence_tests(fit, more, reason):
     assert ("Scaled LM" in found) == (reason == "static")
 
 
+def test_a_cross_section_gets_only_the_spatial_tests(fit):
+    found = fit(*sample(periods=1)).diagnostics()
+    assert (len(found), found.skipped) == (6, {})
+
+
 @settings(max_examples=4)
 @given(st.integers(0, 1000), st.sampled_from([1e-5, 1e6]), st.sampled_from(["", " | re(unit)"]))
 def test_order_labels_and_units_of_measurement_change_nothing(fit, seed, scale, more):

@@ -66,6 +66,8 @@ def test_hausman_refuses_fits_that_differ_in_more_than_their_effects(fit):
         (fit(data[1:], W, RANDOM), "share their response and rows"),
         (fit(data, W, " + w" + RANDOM), "differ only"),
         (fit(data, W, " + W(y)" + RANDOM), "differ only"),
+        (fit(data, W.T, RANDOM), "differ only"),
+        (fit(data, W, RANDOM, weights="w"), "differ only"),
         (fit(data, W, RANDOM, vcov="robust"), "mundlak"),
     ]:
         with pytest.raises(sp.ModelError, match=reason):
