@@ -99,6 +99,10 @@ class Regressors:
     def usual(self) -> Rows:
         """A row for each term, but averaged derivatives where terms can only change together."""
         rows, places = self.by_term(), {}
+        firsts = [self._design.columns[parts[0].column] for parts in rows.values()]
+        used = [name for column in firsts for name in column.variables]
+        if len(set(used)) == len(used) and not any(column.inner_spatial for column in firsts):
+            return rows
         for group in self._groups():
             if self._tangled(group):
                 for base in group:
@@ -238,6 +242,11 @@ class Regressors:
 
     def _rows(self, read: Read) -> Rows:
         found = self._design.derivatives(*read)
+        slopes = found.get(read[0])
+        if slopes is not None:
+            flat = [b for b in self._bases if read in b.reads and not slopes[:, b.columns].any()]
+            if flat:
+                self.notes.append(f"The steps in {_texts(flat)} have no slope and do not count.")
         return {_lagged(name, read[1]): self._parts(slopes) for name, slopes in found.items()}
 
     def _parts(self, slopes: Floats) -> list[Part]:

@@ -20,9 +20,9 @@ def effect_estimates(estimate: Estimate) -> tuple[Mixed, Floats, Floats]:
     α̂ = K⁻¹D′Ω⁻¹(y − λWy − Xβ). Its covariance is σ²K⁻¹ + J Cov(β, λ) J′, which is the block
     of the inverse information that a fit with dummies would give.
     """
-    errors = estimate.model.errors
+    errors, columns = estimate.model.errors, Fitted(estimate).columns(expected=True)
     mixed = Mixed(errors.all_rows, errors.unpack(estimate.theta))
-    fitted = mixed.effects(Fitted(estimate).columns(expected=True))
+    fitted = mixed.effects(columns)
     return mixed, fitted[:, -1], fitted[:, :-1]
 
 

@@ -16,10 +16,26 @@ from spatialpanel.estimators.sample import stack
 from spatialpanel.results.diagonals import Operator
 
 
+def require_stable(estimate: Estimate, what: str) -> None:
+    """Instrumental variables can put λ where (I − λW)⁻¹ describes no equilibrium."""
+    lag = estimate.model.lag
+    if lag is not None and lag.room(estimate.lam) <= 0:
+        lower, upper = lag.bounds()
+        raise ModelError(
+            f"lambda = {estimate.lam:.6g} is outside its range ({lower:.6g}, {upper:.6g}), where "
+            f"the model has no stable solution and so no {what}. Check the instruments."
+        )
+
+
 class Fitted:
     """Ω and Π = Ω⁻¹ − Ω⁻¹D K⁻¹D′Ω⁻¹ on the fitted rows, where K = D′Ω⁻¹D."""
 
     def __init__(self, estimate: Estimate) -> None:
+        if (common := estimate.model.design.common) is not None:
+            raise ModelError(
+                f"With {common.text}, predictions and recovered effects are not available. The "
+                "fittedvalues include the common component."
+            )
         self.estimate, self.model = estimate, estimate.model
         self._at = estimate.model.errors.at(estimate.theta)
         self.omega = Operator.symmetric(self._at.apply)

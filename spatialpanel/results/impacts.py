@@ -75,10 +75,10 @@ class Analysis:
         estimate, at = self.estimate, cache(measure.at)
         values, variances = [], []
         for parts in self.rows.values():
-            found = [part.scale * at(part.channel) for part in parts]
+            found = np.array([part.scale * at(part.channel) for part in parts])
             used = [part.column for part in parts]
-            total = np.stack(found, axis=-1) @ estimate.values[used]
-            gradient = np.column_stack([*(each[:, 0] for each in found), total[:, 1:]])
+            total = np.einsum("c,cmj->mj", estimate.values[used], found)
+            gradient = np.concatenate([found[..., 0].T, total[:, 1:]], axis=1)
             used += self.propagation.positions
             values.append(total[:, 0])
             variances.append((gradient @ estimate.covariance[used][:, used] * gradient).sum(axis=1))

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
 from spatialpanel._typing import Booleans, Floats, Integers, Sparse
@@ -96,8 +98,8 @@ class NewRows:
             return self.fresh
         near = np.abs(new.X - old.X[twins]) <= 1e-9 * np.abs(old.X).max(axis=0)
         same = (twins >= 0) & near.all(axis=1)
-        for was, now in zip((*old.fixed, *old.random), (*new.fixed, *new.random), strict=True):
-            same &= self._codes(was.grouping, now.grouping) == was.grouping.codes[twins]
+        for was, now in zip(_groupings(old), _groupings(new), strict=True):
+            same &= self._codes(was, now) == was.codes[twins]
         if new.row_weights is not None:
             same &= np.isclose(new.row_weights, _weights(old)[twins], 1e-9, 0.0)
         lags = (self.fitted.lag, self.model.lag)
@@ -138,7 +140,7 @@ class NewRows:
                 f"in the model predicts one. Leave those rows out, or fit with {other} in place "
                 f"of fe({grouping.name})."
             )
-        if old.slope is None or new.slope is None:
+        if old.slope is None or new.slope is None or dummies.slope is None:
             return indicators(codes, count)
         centres = np.zeros(count)
         centres[grouping.codes] = old.slope - dummies.slope
@@ -170,7 +172,7 @@ class NewRows:
         clocks = [old.panel.clock[old.panel.period], new.panel.clock[new.panel.period]]
         order = np.argsort(np.concatenate([clocks[0], clocks[1][fresh]]), kind="stable")
 
-        def both(first: Floats | Integers, second: Floats | Integers) -> Integers:
+        def both(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
             return np.concatenate([first, second[fresh]])[order]
 
         panel = self._joint_panel(both(*clocks), both(old.panel.unit, self._unit_codes))
@@ -180,7 +182,7 @@ class NewRows:
             random.append(_regrouped(was, codes, panel))
         weights = None
         if old.row_weights is not None or new.row_weights is not None:
-            weights = np.asarray(both(_weights(old), _weights(new)), dtype=float)
+            weights = both(_weights(old), _weights(new))
         lag = self._joint_lag(panel)
         design = replace(
             old,
@@ -251,6 +253,10 @@ def _regrouped(effect: RandomEffect, codes: Integers, panel: Panel) -> RandomEff
             role = "other"
     levels = pd.RangeIndex(int(codes.max()) + 1)
     return replace(effect, grouping=Grouping(effect.grouping.name, codes, levels, role))
+
+
+def _groupings(design: Design) -> list[Grouping]:
+    return [e.grouping for e in design.fixed] + [e.grouping for e in design.random]
 
 
 def _weights(design: Design) -> Floats:

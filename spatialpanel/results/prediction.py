@@ -46,7 +46,7 @@ from spatialpanel.results.diagonals import (
     probed_diagonal,
     product_diagonal,
 )
-from spatialpanel.results.fitted import Fitted
+from spatialpanel.results.fitted import Fitted, require_stable
 from spatialpanel.results.newrows import NewRows
 
 KINDS = ("trend", "reduced", "blup")
@@ -79,8 +79,10 @@ def predict(
     reach = critical_value(alpha)
     if any(column.dynamic for column in estimate.model.design.columns):
         raise ModelError("predict() is not available for models with lags of the response.")
+    require_stable(estimate, "predictions")
+    fit = Fitted(estimate)
     rows = new_rows(estimate, data, kind, intervals == "prediction")
-    values, variance = predictions(Fitted(estimate), rows, kind, intervals)
+    values, variance = predictions(fit, rows, kind, intervals)
     panel = rows.design.panel
     # New data keep all their rows, so that the result can be put beside them.
     kept = np.sort(panel.rows) if data.table is None else np.arange(len(panel.row_index))

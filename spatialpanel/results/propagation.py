@@ -16,6 +16,7 @@ import numpy as np
 from spatialpanel._typing import Booleans, Floats
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.results.channels import Channel
+from spatialpanel.results.fitted import require_stable
 from spatialpanel.results.multipliers import Multipliers
 
 #: From (direct, total) to (direct, indirect, total).
@@ -58,6 +59,7 @@ class SamePeriod:
     """Through (I − λW)⁻¹; γ is λ, or empty without a spatial lag."""
 
     def __init__(self, estimate: Estimate) -> None:
+        require_stable(estimate, "impacts")
         model = estimate.model
         self._lag, self._lam, self._multipliers = model.lag, estimate.lam, Multipliers(model)
         self.positions = [] if model.lag is None else [len(estimate.beta)]

@@ -1,10 +1,9 @@
 """Impacts from the full matrix S = ∂y/∂x′ over all rows."""
 
 import numpy as np
-from numpy.linalg import inv, matrix_power
-
 from dense.gaussian import slope
 from dense.panels import dummies
+from numpy.linalg import inv, matrix_power
 
 
 def multiplier(p, W, response):

@@ -1,10 +1,9 @@
 """Predictors on full matrices. ``model`` is a ``Dense`` over the fitted and new rows together."""
 
 import numpy as np
-from numpy.linalg import inv, pinv
-
 from dense.gaussian import slope
 from dense.panels import dummies
+from numpy.linalg import inv, pinv
 
 
 def weights_on_residuals(model, p, old, kind):

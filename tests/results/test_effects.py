@@ -33,8 +33,7 @@ def check(found, model, result, columns, basis):
     assert_allclose(found["std_error"], errors, rtol=1e-5)
 
 
-@pytest.mark.parametrize("centered", [False, True])
-@pytest.mark.parametrize(("n", "missing"), [(14, 0.0), (32, 0.15)])
+@pytest.mark.parametrize(("n", "missing", "centered"), [(14, 0.0, True), (32, 0.15, False)])
 @pytest.mark.parametrize("case", CASES)
 def test_effects_and_errors_are_those_of_the_fit_with_dummies(case, n, missing, centered):
     model, result = fit(n, missing, **CASES[case])

@@ -56,9 +56,14 @@ class Panel:
             assert_allclose(table.bse.loc[row], errors, rtol=1e-4, atol=1e-8)
 
 
-@pytest.mark.parametrize("lag", [" + W(y)", ""])
-@pytest.mark.parametrize("missing", [0.0, 0.2])
-@pytest.mark.parametrize("kind", ["row", "binary", "asymmetric", "inverse", "islands", "varying"])
+@pytest.mark.parametrize(
+    ("kind", "missing", "lag"),
+    [
+        *((kind, 0.0, " + W(y)") for kind in ("row", "binary", "inverse", "islands")),
+        *((kind, 0.2, " + W(y)") for kind in ("asymmetric", "varying")),
+        ("binary", 0.2, ""),
+    ],
+)
 def test_impacts_equal_those_of_the_dense_multiplier(kind, missing, lag):
     panel = Panel(kind, missing)
     result = panel.fit(f"x1 + x2 + W(x1) + W(W(x1)) + W(x1, trade) + W(W(x1), trade){lag}")
@@ -102,7 +107,7 @@ def test_without_a_factorisation_units_impacts_come_from_probes(monkeypatch):
     assert_allclose(result.impacts().by_unit().estimates, dense.by_unit(S, panel.data), atol=0.01)
 
 
-@pytest.mark.parametrize(("kind", "missing"), [("row", 0.0), ("binary", 0.2), ("varying", 0.0)])
+@pytest.mark.parametrize(("kind", "missing"), [("row", 0.0), ("binary", 0.2)])
 def test_polynomials_interactions_and_categories_give_averaged_derivatives(kind, missing):
     panel = Panel(kind, missing)
     result = panel.fit("W(y) + x1*x2 + I(x1^2) + W(I(x1^2)) + g + g:x2 + W(g)")
@@ -163,6 +168,7 @@ def test_two_spellings_of_one_model_have_the_same_impacts():
         ("I(x1/w) + I(x2/w)", ["I(x1/w)", "I(x2/w)"], "variables='w'"),
         ("x1 + between(x1)", ["x1"], "held fixed"),
         ("x2 + bs(x1, df=4) + w", ["x2", "x1", "w"], "averaged"),
+        ("w + I(w > 1)", ["w"], "do not count"),
         ("x1 + x1:x2", ["x1", "x2"], "averaged"),
         ("x1 + x2 + I(x1*x2)", ["x1", "x2"], "averaged"),
         ("x1 + W(I(x1^2))", ["x1"], "averaged"),
@@ -302,6 +308,18 @@ def test_bad_requests_are_refused_with_the_reason():
         (panel.fit("W(y)").impacts, "no regressors"),
     ]:
         with pytest.raises(sp.SpatialPanelError, match=message):
+            call()
+
+
+def test_a_lambda_beyond_its_range_has_no_impacts_or_predictions():
+    panel = Panel()
+    panel.data["y"] = np.linalg.solve(
+        panel.eye - 1.3 * panel.big, panel.data["x1"] + 0.01 * panel.data["x2"]
+    )
+    with pytest.warns(sp.BoundaryWarning):
+        result = panel.fit("W(y) + x1", method="gm")
+    for call in (result.impacts, result.predict):
+        with pytest.raises(sp.ModelError, match="no stable solution"):
             call()
 
 

@@ -95,6 +95,29 @@ def test_forecasts_and_their_errors_are_goldbergers(case):
         assert_allclose(found["std_error"], np.sqrt(variance[~old]), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "effects", [{"fixed": ("unit",)}, {"random": ("unit",), "spatial": "same"}]
+)
+def test_moment_estimates_go_through_the_same_predictor(effects):
+    model = build(lag=True, error="sar", **effects)
+    old = (model.data["time"] < 6).to_numpy()
+    result = fit(model, old, method="gm")
+    p, found = fitted(result), forecast(result, model, old, kind="blup", intervals=True)
+    variance = dense.forecast_variance(model, p, old, "blup")
+    variance = variance + dense.spread_of(
+        lambda q: dense.predict(model, q, old, "blup"), p, usable(result)
+    )
+    assert_allclose(found["prediction"], dense.predict(model, p, old, "blup")[~old], atol=1e-7)
+    assert_allclose(found["std_error"], np.sqrt(variance[~old]), rtol=1e-4)
+
+
+def test_common_factors_are_not_silently_left_out():
+    result = sp.fit("y ~ x1 | fe(unit) + csa()", build().data, index=("unit", "time"))
+    for call in (result.predict, result.effects):
+        with pytest.raises(sp.ModelError, match="csa"):
+            call()
+
+
 @pytest.mark.parametrize("case", ["fe sar+ar1", "kkp ar1", "own unbalanced", "decay", "weights"])
 def test_in_sample_blup_is_kriging_from_the_other_rows(case):
     model = build(periods=4, n=10, **CASES[case])
