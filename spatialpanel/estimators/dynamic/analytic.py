@@ -21,11 +21,14 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from spatialpanel._typing import Floats
+from spatialpanel.estimators.dynamic.roots import Roots, largest_root
 from spatialpanel.estimators.dynamic.terms import Dynamics, Level
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.strata import Covariance
 from spatialpanel.panel.layout import Panel
+
+_STEP = 1e-6
 
 
 def holes(panel: Panel) -> str | None:
@@ -62,6 +65,43 @@ def score_bias(model: Model, terms: Dynamics, lag: SpatialLag | None, values: Fl
             bias[terms.lam] += sign * polyval(x, terms.response) * traces[1]
     # The papers divide by an information matrix of T periods, and this one counts T − 1.
     return bias * (1.0 - absorbed / model.design.panel.n_periods)
+
+
+class LargeT:
+    """`score_bias` as a function to be solved for, which AR(1) errors call for.
+
+    τ and ψ can nearly replace each other, so the likelihood is far from quadratic and one
+    scoring step leaves much of the bias.
+    """
+
+    def __init__(self, model: Model, terms: Dynamics, lag: SpatialLag | None) -> None:
+        self._model, self._terms, self._lag = model, terms, lag
+        self._roots = [] if lag is None else [Roots(lag.filters[0])]
+
+    def covers(self, values: Floats) -> bool:
+        return largest_root(self._terms.level(values), self._roots)[0] < 0.999
+
+    def bias(self, values: Floats) -> Floats:
+        return score_bias(self._model, self._terms, self._lag, values)
+
+    def slope(self, values: Floats) -> Floats:
+        """By differences, with steps that move the roots alike whatever the scales."""
+        order, top = self._terms.order, self._roots[0].top if self._roots else 1.0
+        reach = np.repeat([top, 1.0, top], [1, order, order]) @ np.abs(
+            self._terms.gradient(len(values))
+        )
+        reach[-1] = 1.0  # ψ
+        out, here = np.zeros((len(values),) * 2), self.bias(values)
+        for j in np.flatnonzero(reach):
+            step = _STEP / reach[j]
+            out[:, j] = (self.bias(values + step * np.eye(len(values))[j]) - here) / step
+        return out
+
+    def excess(self, values: Floats) -> Floats:
+        """The scores' variance beyond minus their Hessian, which for large T is −∂b/∂(β, λ)."""
+        slope = self.slope(values)
+        slope[:, -1] = 0.0
+        return -(slope + slope.T) / 2
 
 
 def _traces(model: Model, level: Level, lag: SpatialLag | None, at: Covariance, x: float) -> Floats:

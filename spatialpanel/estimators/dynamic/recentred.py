@@ -8,6 +8,7 @@ is an M-estimator of the kind of Yang (2018).
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from spatialpanel._typing import Floats
 from spatialpanel.errors import ConvergenceWarning, warn
 from spatialpanel.estimators.dynamic.chart import Chart, Tie
 from spatialpanel.estimators.dynamic.conditional import Inference, links_periods
-from spatialpanel.estimators.dynamic.responses import Responses
 from spatialpanel.estimators.dynamic.surface import Surface
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.model import Model
@@ -27,10 +27,22 @@ _MAX_STEPS, _MAX_HALVINGS = 30, 6
 _SETTLED = 1e-4
 
 _NO_ROOT = (
-    "The recentred scores have no root, as often happens near a unit root in a short panel. The "
-    "estimates are where they come closest to zero, and the standard errors do not apply. Try "
-    "method='gmm', or a model of diff(y)."
+    "The recentred scores have no root, as often happens in a short panel near a unit root or with "
+    "AR(1) errors. The estimates are where they come closest to zero, and the standard errors do "
+    "not apply. Try method='gmm'."
 )
+
+
+class Bias(Protocol):
+    """b, its derivative, the scores' variance beyond minus their Hessian, and where they hold."""
+
+    def bias(self, values: Floats) -> Floats: ...
+
+    def slope(self, values: Floats) -> Floats: ...
+
+    def excess(self, values: Floats) -> Floats: ...
+
+    def covers(self, values: Floats) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +53,9 @@ class _Point:
 
 
 def recentred(
-    surface: Surface, responses: Responses, vcov: Vcov, tie: Tie | None, why: str = ""
+    surface: Surface, responses: Bias, vcov: Vcov, tie: Tie | None, method: str, note: str
 ) -> Estimate:
-    """The estimate, with the sandwich covariance that holds for fixed T."""
+    """The estimate, with a sandwich covariance that allows for the correction."""
     values, found = _root(surface, responses, Chart(surface.free, tie))
     centred = vcov if vcov.model_based else _Centred(vcov)
     inference = Inference(surface, surface.solution(values), centred, tie)
@@ -52,23 +64,19 @@ def recentred(
     if not (vcov.model_based or links_periods(surface.model, vcov)):
         meat = meat + excess  # It arises between a unit's periods.
     estimate = inference.sandwich(information - responses.slope(values), meat)
-    probed = "" if responses.exact else " Its traces are estimated from probes, by the seed."
-    notes = [f"{why}The bias of the fixed effects is removed by recentring the scores.{probed}"]
     if not found:
         warn(_NO_ROOT, ConvergenceWarning)
-        notes.append(_NO_ROOT)
+    name = "classical (sandwich of the recentred scores)"
     return replace(
         estimate,
-        method="Recentred QML",
-        covariance_name=estimate.covariance_name.replace(
-            "expected information", "fixed-T sandwich"
-        ),
+        method=method,
+        covariance_name=name if type(vcov) is Vcov else estimate.covariance_name,
         converged=estimate.converged and found,
-        notes=(*estimate.notes, *notes),
+        notes=(*estimate.notes, note, *[_NO_ROOT] * (not found)),
     )
 
 
-def _root(surface: Surface, responses: Responses, chart: Chart) -> tuple[Floats, bool]:
+def _root(surface: Surface, responses: Bias, chart: Chart) -> tuple[Floats, bool]:
     """Newton's method from the likelihood's peak, to the first root.
 
     The recentred score of τ falls and then rises again. Its second root is spurious, so the
@@ -97,7 +105,7 @@ def _root(surface: Surface, responses: Responses, chart: Chart) -> tuple[Floats,
             return chart.complete(here.values + step), True
         for halving in range(_MAX_HALVINGS):
             values = chart.complete(here.values + step / 3**halving)
-            if surface.outside(values):
+            if surface.outside(values) or not responses.covers(values):
                 continue
             there = evaluate(values)
             if size(there) < size(here) and (not falling or chart.is_peak(values, there.jacobian)):

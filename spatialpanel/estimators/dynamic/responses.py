@@ -45,6 +45,9 @@ class Responses:
     def exact(self) -> bool:
         return self._model.fixed.rank * self._model.design.panel.n_rows <= _EXACT
 
+    def covers(self, values: Floats) -> bool:
+        return True
+
     def bias(self, values: Floats) -> Floats:
         """b_j = tr(P_j E), which is minus the score's mean."""
         level, total = self._terms.level(values), np.zeros(len(self._at))

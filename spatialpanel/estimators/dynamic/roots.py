@@ -128,3 +128,8 @@ class Roots:
         except ArpackError:
             return None
         return float(np.abs(found).max())
+
+
+def largest_root(level: Level, roots: list[Roots]) -> tuple[float, bool]:
+    """The largest modulus under any of the matrices, and whether it is exact."""
+    return max((r.largest(level) for r in roots), default=(float(moduli(level, [0.0])[0]), True))

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel.errors import ModelError, check_option
-from spatialpanel.estimators.dynamic.analytic import irregularity, score_bias
+from spatialpanel.estimators.dynamic.analytic import LargeT, irregularity, score_bias
 from spatialpanel.estimators.dynamic.chart import Tie
 from spatialpanel.estimators.dynamic.conditional import Inference, find_peak, links_periods, tied
 from spatialpanel.estimators.dynamic.differences import spatially_differenced
 from spatialpanel.estimators.dynamic.jackknife import check_halves, jackknife
 from spatialpanel.estimators.dynamic.recentred import recentred
 from spatialpanel.estimators.dynamic.responses import Responses
-from spatialpanel.estimators.dynamic.roots import Roots, main_lag
-from spatialpanel.estimators.dynamic.stability import largest_root, with_stability
+from spatialpanel.estimators.dynamic.roots import Roots, largest_root, main_lag
+from spatialpanel.estimators.dynamic.stability import with_stability
 from spatialpanel.estimators.dynamic.surface import Surface
 from spatialpanel.estimators.dynamic.terms import Dynamics, NotLinear, dynamics
 from spatialpanel.estimators.dynamic.unconditional import Unconditional, check_unconditional
@@ -132,8 +132,7 @@ class _Choice:
         if name == "jackknife":
             check_halves(model)
             return jackknife(self.inference())
-        lasting = any(_lasts(model, effect.grouping) for effect in model.design.fixed)
-        biased = lasting or model.errors.spec.serial
+        biased = self.lasting or model.errors.spec.serial
         if model.correction == "none" or not biased:
             estimate = self.inference().estimate()
             note = "These estimates have a bias of order 1/T, which correction='auto' removes."
@@ -165,6 +164,10 @@ class _Choice:
         return jackknife(self.inference(), why)
 
     @property
+    def lasting(self) -> bool:
+        return any(_lasts(self.model, effect.grouping) for effect in self.model.design.fixed)
+
+    @property
     def persistent(self) -> float:
         """The root d at which the large-T bias, 1/(1 − d), reaches a unit root's, T/2."""
         return 1.0 - 2.0 / self.model.design.panel.n_periods
@@ -177,16 +180,20 @@ class _Choice:
         return f"a root of {self.modulus:.3f} with {self.model.design.panel.n_periods} periods"
 
     def analytic(self) -> Estimate:
-        model = self.model
-        bias = score_bias(model, self.terms, self.lag, self.surface.start)
+        model, method = self.model, "Bias-corrected QML"
+        serial = model.errors.spec.serial
         source = "Lee and Yu" if "time" in model.fixed.roles else "Yu, de Jong and Lee"
-        source += ", extended to AR(1) errors" if model.errors.spec.serial else ""
+        source += ", extended to AR(1) errors and iterated" if serial else ""
         note = f"The bias of order 1/T is removed analytically ({source})."
-        other = "method='gmm'" if model.errors.spec.serial else "DynamicML('recentred')"
-        if model.design.panel.n_periods < 10 or self.modulus >= self.persistent:
+        if self.lasting and (model.design.panel.n_periods < 10 or self.modulus >= self.persistent):
+            other = "method='gmm'" if serial else "DynamicML('recentred')"
             note += f" With so few periods some bias remains: compare with {other}."
+        if serial:
+            bias = LargeT(model, self.terms, self.lag)
+            return recentred(self.surface, bias, self.vcov, self.tie, method, note)
         inference = self.inference()
-        return inference.moved(inference.step(bias), "Bias-corrected QML", note)
+        values = inference.step(score_bias(model, self.terms, self.lag, self.surface.start))
+        return inference.moved(values, method, note)
 
     def recentred(self, why: str = "") -> Estimate:
         if self.model.errors.spec.serial:
@@ -195,7 +202,9 @@ class _Choice:
                 "time before the sample. Use the default, or DynamicML('jackknife')."
             )
         responses = Responses(self.model, self.terms, self.lag)
-        return recentred(self.surface, responses, self.vcov, self.tie, why)
+        note = f"{why}The bias of the fixed effects is removed by recentring the scores."
+        note += "" if responses.exact else " Its traces are estimated from random probes."
+        return recentred(self.surface, responses, self.vcov, self.tie, "Recentred QML", note)
 
     def unconditional(self, mixed: bool) -> Estimate:
         check_unconditional(self.model, self.terms, self.lag, self.vcov)

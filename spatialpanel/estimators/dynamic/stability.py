@@ -8,8 +8,8 @@ import numpy as np
 
 from spatialpanel._typing import Floats
 from spatialpanel.display import Printable, Table, Text
-from spatialpanel.estimators.dynamic.roots import Roots, main_lag, moduli
-from spatialpanel.estimators.dynamic.terms import Dynamics, Level, NotLinear, dynamics
+from spatialpanel.estimators.dynamic.roots import Roots, largest_root, main_lag, moduli
+from spatialpanel.estimators.dynamic.terms import Dynamics, NotLinear, dynamics
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.inference import HypothesisTest, chi_squared_test, test_table
@@ -99,11 +99,6 @@ def separability_test(estimate: Estimate) -> HypothesisTest | None:
         return None
     null = "eta = -tau * lambda, so the filters in space and time are separate"
     return _wald(estimate, terms, np.array([tau, delta, 1.0]), gap, "Separability", null)
-
-
-def largest_root(level: Level, roots: list[Roots]) -> tuple[float, bool]:
-    """The largest modulus under any of the matrices, and whether it is exact."""
-    return max((r.largest(level) for r in roots), default=(float(moduli(level, [0.0])[0]), True))
 
 
 def _roots(lag: SpatialLag | None, seed: int) -> list[Roots]:

@@ -25,8 +25,7 @@ from spatialpanel.estimators.axes import Axis, Interval, Ratio
 from spatialpanel.estimators.dynamic.analytic import irregularity
 from spatialpanel.estimators.dynamic.chart import Chart, Tie, invert
 from spatialpanel.estimators.dynamic.initial import first_differences, first_variance
-from spatialpanel.estimators.dynamic.roots import Roots
-from spatialpanel.estimators.dynamic.stability import largest_root
+from spatialpanel.estimators.dynamic.roots import Roots, largest_root
 from spatialpanel.estimators.dynamic.surface import Surface
 from spatialpanel.estimators.dynamic.terms import Dynamics
 from spatialpanel.estimators.estimate import Estimate

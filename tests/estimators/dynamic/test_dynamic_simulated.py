@@ -16,7 +16,8 @@ W = weights("row", 250)
     [
         (None, {}, "| fe(unit, time)", 10),
         ("sar", {"rho": 0.4}, "| fe(unit, time)", 10),
-        ("ar1", {"psi": 0.6, "effects": 0.0}, "", 8),
+        ("ar1", {"psi": 0.6, "effects": 0.0}, "", 4),
+        ("ar1", {"psi": 0.1}, "| fe(unit)", 8),
     ],
 )
 def test_the_correction_removes_most_of_the_bias(error, truth, effects, periods):
