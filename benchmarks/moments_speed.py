@@ -63,5 +63,6 @@ if __name__ == "__main__":
     for name in sys.argv[2:] or CASES:
         formula, settings = CASES[name]
         times[name] = seconds(formula, data, W, **{"method": "gm", **settings})
+        print(name, round(times[name], 2), "of", round(times["within OLS"], 2), file=sys.stderr)
     table = pd.DataFrame({"CPU seconds": times}).rename_axis("case")
     print(markdown(table.assign(ratio=table["CPU seconds"] / times["within OLS"]), 2))

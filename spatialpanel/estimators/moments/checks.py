@@ -63,8 +63,8 @@ def instrument_tests(
         explained = fit.coordinates(weights)
         wald: float | None
         if meat is None or basis is None:
-            left = max(fit.squares(weights) - explained @ explained, 1e-16 * fit.squares(weights))
-            wald = float(explained @ explained / left * (free - count))
+            total, part = fit.squares(weights), float(explained @ explained)
+            wald = part / max(total - part, 1e-16 * total) * (free - count)
         else:
             errors = fit.values @ weights - basis @ explained
             wald = distance(explained[k:], others[k:, k:], meat(basis[:, k:] * errors[:, None]))

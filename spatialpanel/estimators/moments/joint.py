@@ -87,7 +87,7 @@ def joint(rows: Rows, excluded: Floats, dependence: Dependence | None) -> Found:
 
     x, _, _ = _minimise(rows, problem, inverse_root(classical(1.0)))
     e = problem.errors(x)
-    variance = classical(e @ e / free)
+    variance = classical(float(e @ e) / free)
     if dependence is not None:
         scores = problem.instruments * e[:, None]
         white = scores.T @ scores * len(e) / stratum.rank
@@ -111,6 +111,7 @@ def joint(rows: Rows, excluded: Floats, dependence: Dependence | None) -> Found:
         _residuals(Transform(rows, *x[k:]), delta),
         tests,
         remarks(tests, int(extra > 0)),
+        entangled=dependence is not None and strata.entangles(rows, stratum),
         at_edge=at_edge,
         converged=converged,
     )
@@ -140,7 +141,7 @@ def _problem(rows: Rows, excluded: Floats, stratum: strata.Stratum) -> tuple[Pro
             f"Once the fixed effects and their spatial lags are removed, {listing(rows.names)} "
             "are collinear. Use fewer effects or regressors, or method='ml'."
         )
-    r = np.linalg.qr(fit.r[:, [*fit.regressors, -1]], mode="r")
+    r = np.linalg.qr(fit.r[:, [*fit.regressors, -1]])[1]
     origin, unit = linalg.solve_triangular(r[:k, :k], r[:k, k]), abs(r[k, k]) / stratum.rank**0.5
     basis = linalg.solve_triangular(r[:k, :k], np.diag(np.sign(r.diagonal()[:k]))) * abs(r[k, k])
     columns = stack([stack([rows.exogenous, rows.endogenous]) @ basis, rows.residuals(origin)])

@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spatialpanel._typing import Floats
-from spatialpanel.errors import BoundaryWarning, ConvergenceWarning, SpatialPanelWarning, warn
+from spatialpanel.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    SpatialPanelWarning,
+    warn,
+)
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.inference import HypothesisTest
@@ -29,6 +35,7 @@ class Found:
     at_edge: Sequence[str] = ()  #: the parameters that the search left at an end of their range
     negative: dict[str, float] = field(default_factory=dict)  #: variance ratios, set to zero
     converged: bool = True
+    entangled: bool = False  #: the robust quadratic moments hold only roughly
 
 
 def report(rows: Rows, found: Found) -> Estimate:
@@ -58,6 +65,14 @@ def report(rows: Rows, found: Found) -> Estimate:
     alerts = [(message, BoundaryWarning) for message in edges.values()]
     if not found.converged:
         alerts.append(("The search for the moments' minimum did not converge.", ConvergenceWarning))
+    if found.entangled:
+        message = (
+            "Removing these fixed effects mixes the errors of different units, so the quadratic "
+            "moments and their standard errors are only partly robust to heteroskedasticity. "
+            "They are fully robust with unit and period effects, given a balanced panel and a "
+            "constant W if the errors are spatial."
+        )
+        alerts.append((message, InferenceWarning))
     for message, category in alerts:
         warn(message, category)
     covariance = found.covariance[np.ix_(back, back)]

@@ -14,6 +14,7 @@ from spatialpanel.estimators.moments.iv import Regression
 from spatialpanel.estimators.moments.regress import generalised
 from spatialpanel.estimators.moments.report import Found
 from spatialpanel.estimators.moments.rows import Rows
+from spatialpanel.estimators.moments.strata import entangles
 from spatialpanel.estimators.moments.transform import Transform
 from spatialpanel.estimators.robust.meat import meat
 from spatialpanel.estimators.robust.settings import Dependence
@@ -72,6 +73,9 @@ def stepwise(
         at_edge=("rho",) if components.minimum.at_edge else (),
         negative={parameter.name: float(ratio) for parameter, ratio in ratios if ratio < 0},
         converged=components.converged,
+        entangled=dependence is not None
+        and rows.M is not None
+        and entangles(rows, next(iter(components.steps))),
     )
 
 

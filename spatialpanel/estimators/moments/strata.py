@@ -87,6 +87,18 @@ def within(rows: Rows) -> Stratum:
     return Stratum(form, "all", 1)
 
 
+def entangles(rows: Rows, stratum: Stratum) -> bool:
+    """Whether the within projection mixes different units too much for zero-diagonal moments.
+
+    Each dimension that it removes across units may bias them by a constant, and their spread is
+    of the order of √rows. Period effects weigh on all units alike, and do not count.
+    """
+    model, panel = rows.model, rows.model.design.panel
+    own = sum(d.grouping.role == "unit" for d in rows.leading.dummies) + bool(model.design.random)
+    harmless = own * panel.n_units + 2 * panel.n_periods * ("time" in model.fixed.roles)
+    return panel.n_rows - stratum.rank - harmless > np.sqrt(panel.n_rows)
+
+
 def between(rows: Rows) -> list[Stratum]:
     """For each random effect, finest first, its means less those of the next coarser one."""
     panel = rows.model.design.panel

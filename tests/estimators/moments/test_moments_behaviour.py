@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import spatialpanel as sp
-from spatialpanel.errors import BoundaryWarning, ModelError
+from spatialpanel.errors import BoundaryWarning, InferenceWarning, ModelError
 from spatialpanel.estimators.moments import rows
 from spatialpanel.linalg import SpatialFilter
 
@@ -125,6 +125,19 @@ def test_estimates_out_of_range_warn_and_show_in_the_summary(draw):
     with pytest.warns(BoundaryWarning, match="rho = .* boundary"):
         result = drawn.fit(data=data.assign(y=m.y + 10 * data["time"]), error="sma")
     assert result.boundary == ("rho",)
+
+
+def test_effects_that_mix_units_warn_under_robust_moments(draw):
+    with pytest.warns(InferenceWarning, match="only partly robust"):
+        draw(["unit"], error="sar", missing=0.1, periods=6).fit(vcov="cluster")
+    with pytest.warns(InferenceWarning, match="only partly robust"):
+        draw(["unit", "region:time"], periods=12, n=24).fit(method=QUADRATIC, vcov="cluster")
+
+
+def test_a_model_needs_no_regressors(draw):
+    drawn = draw(["unit"], lag=False, error="sar", beta=0.0)
+    alone, full = drawn.fit(formula="y ~ 1 | fe(unit)"), drawn.fit()
+    assert alone.params["rho"] == pytest.approx(full.params["rho"], abs=0.3 * full.bse["rho"])
 
 
 def test_weak_instruments_show_in_the_summary(draw):

@@ -97,6 +97,7 @@ def test_the_power_series_agrees_with_a_direct_solve(draw, monkeypatch, error):
     assert_allclose(series.resid, direct.resid, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Removing these fixed effects")
 @pytest.mark.parametrize("error", [None, "sar"])
 @pytest.mark.parametrize(
     "case", ["pooled, unbalanced", "two-way, binary", "within, unbalanced", "weighted two-way"]

@@ -131,13 +131,13 @@ def test_cross_sections_agree_with_spreg(draw):
     errors = drawn.fit(formula="y ~ x1 + x2")
     assert_allclose(errors.params, spreg.GM_Error(y, X, w=w).betas.ravel(), atol=1e-4)
     # spreg's robust class estimates rho once more from the last residuals. Its first estimate
-    # must equal ours; what follows from the last agrees only to first order.
+    # must equal ours; the last is another estimator, and the coefficients agree to first order.
     conditions = spreg.utils._moments2eqs(spreg.utils.get_A1_het(w.sparse), w.sparse, lag.u)
     initial = drawn.fit(method=sp.GM(weighting="initial"), vcov="robust").params["rho"]
     assert initial == pytest.approx(np.ravel(spreg.utils.optim_moments(conditions))[0], abs=1e-4)
     het, ours = spreg.GM_Combo_Het(y, X, w=w, w_lags=2, step1c=True), drawn.fit(vcov="robust")
     assert_allclose(((ours.params - het.betas.ravel()) / ours.bse).drop("rho"), 0, atol=0.05)
-    assert_allclose(ours.bse, het.std_err, rtol=0.1)
+    assert_allclose(ours.bse.drop("rho"), het.std_err[:-1], rtol=0.1)
 
 
 def test_ec2sls_keeps_regressors_that_are_constant_in_time_among_its_instruments(draw):
