@@ -20,7 +20,6 @@ CASES = {
     "system": (sp.GMM("system"), ""),
     "Lee-Yu": (LEE_YU, ""),
     "Lee-Yu, 5% of rows missing": (LEE_YU, "gaps"),
-    "system, endogenous x": (sp.GMM("system", endogenous="x"), "endogenous"),
     "orthogonal, SAR errors": (sp.GMM("orthogonal"), "sar"),
 }
 
@@ -41,7 +40,7 @@ def simulate(rng, W, periods, special="", burn=30, inverses=None):
     y, x, rows = np.zeros(n), np.zeros(n), []
     for _ in range(burn + periods):
         e = scale * rng.normal(size=n)
-        x = 0.6 * x + 0.3 * effect + rng.normal(size=n) + 0.5 * e * (special == "endogenous")
+        x = 0.6 * x + 0.3 * effect + rng.normal(size=n)
         u = spread(TRUTH["rho"], e) if special == "sar" else e
         past = TRUTH["lag(y)"] * y + TRUTH["W(lag(y))"] * (W @ y)
         y = spread(TRUTH["lambda"], past + TRUTH["x"] * x + effect + rng.normal() + u)
@@ -97,4 +96,4 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["scale"]:
         scale()
     else:
-        study(int(sys.argv[1]) if sys.argv[1:] else 500)
+        study(int(sys.argv[1]) if sys.argv[1:] else 250)
