@@ -104,7 +104,7 @@ def fit(
     )
     _check_used(design, errors, W_error is not None)
     model = Model.build(design, errors, correction, logdet, seed)
-    return Results(specialise(estimator, design).estimate(model, covariance))
+    return Results(specialise(estimator, design).fit(model, covariance))
 
 
 def parse_method(method: str | Method) -> Method:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,8 @@ class Estimate:
     boundary: tuple[str, ...] = ()  #: the parameters at an end of their range
     notes: tuple[str, ...] = ()
     tests: tuple[HypothesisTest, ...] = ()  #: those that belong to the method, for the summary
+    #: The same method with the same settings, for another model.
+    again: Callable[[Model], Estimate] | None = None
 
     @property
     def errors(self) -> Floats:

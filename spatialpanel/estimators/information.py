@@ -30,15 +30,14 @@ class Information:
         """The sandwich for scores with variance ``meat``; classical without it."""
         out = self.influence @ (self.variance if meat is None else meat) @ self.influence.T
         out = (out + out.T) / 2
-        lost = np.flatnonzero(~self.identified)
-        out[lost, lost] = np.inf
+        out[~self.identified, ~self.identified] = np.inf
         return out
 
 
 def information(model: Model, solution: Solution) -> Information:
     k, sigma2 = len(solution.beta), solution.sigma2
     R = solution.triangle[:k, :k]
-    inverse = np.linalg.inv(R) if k else R
+    inverse = linalg.lapack.dtrtri(R)[0] if k else R
     if model.lag is None and not len(solution.theta):
         variance = hessian = np.array([[model.n_effective / 2]])
     else:
@@ -52,15 +51,15 @@ def information(model: Model, solution: Solution) -> Information:
         instrument -= model.lag.multiply(solution.lam, solution.residuals)
         slope = inverse @ (inverse.T @ sample.cross(solution.project(instrument))[:k])
         instrument -= sample.combine(slope)
-        mean = np.zeros_like(variance)
-        mean[0, 0] = instrument @ solution.project(instrument) / sigma2
-        variance, hessian = variance + mean, hessian + mean
+        mean = instrument @ solution.project(instrument) / sigma2
+        variance[0, 0] += mean
+        hessian[0, 0] += mean
     bread, known = _invert(hessian, solution)
-    influence = linalg.block_diag(sigma2 * inverse, bread[:-1]) if k else bread[:-1]
-    influence[:k, k:] = -np.outer(slope, bread[0])
-    full = np.zeros((k + len(variance),) * 2)
+    influence, full = np.zeros((2, k + len(variance), k + len(variance)))
+    influence[:k, :k], influence[k:, k:] = sigma2 * inverse, bread
+    influence[:k, k:] = -slope[:, None] * bread[0]
     full[:k, :k], full[k:, k:] = np.eye(k) / sigma2, variance
-    return Information(influence, full, instrument, np.append(np.ones(k, dtype=bool), known[:-1]))
+    return Information(influence[:-1], full, instrument, np.array([True] * k + [*known[:-1]], bool))
 
 
 def _invert(hessian: Floats, solution: Solution) -> tuple[Floats, Booleans]:
@@ -78,8 +77,10 @@ def _invert(hessian: Floats, solution: Solution) -> tuple[Floats, Booleans]:
     if size - 1 > len(solution.theta):
         known[0] = True
     scale = np.where(known, hessian.diagonal(), np.inf) ** -0.5
-    left, values, right = np.linalg.svd(hessian * np.outer(scale, scale))
-    full = values > 1e-10
-    known &= np.abs(right[~full]).max(axis=0, initial=0.0) < 1e-3
-    inverse = (right[full].T / values[full]) @ left[:, full].T * np.outer(scale, scale)
-    return inverse * known[:, None], known
+    scales = scale[:, None] * scale
+    left, values, right, _ = linalg.lapack.dgesvd(hessian * scales)
+    if values[-1] <= 1e-10:
+        flat = values <= 1e-10
+        known &= np.abs(right[flat]).max(axis=0) < 1e-3
+        values[flat] = np.inf
+    return (right.T / values) @ left.T * scales * known[:, None], known

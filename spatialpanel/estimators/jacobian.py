@@ -22,8 +22,6 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probing import effect_probes
 from spatialpanel.estimators.strata import Covariance
 
-_NODES = 121
-
 
 class Jacobian:
     """share · log|I − λW| − lost · log(1 − cλ), where c is the row sum of W."""
@@ -36,10 +34,10 @@ class Jacobian:
     @cached_property
     def curve(self) -> Curve:
         axis = self.axis
-        x = np.linspace(-1.0, 1.0, _NODES + 4) * axis.reach * (_NODES + 3) / (_NODES - 1)
-        values = axis.lower + (axis.upper - axis.lower) / (1.0 + np.exp(-x))
-        table = self._rough_share * self.lag.total(lambda f: f.rough(values))
-        table -= self.lost * np.log1p(-self._row_sum * values)
+        values, rough = self.lag.table(axis)
+        table = self._rough_share * rough
+        if self.lost:
+            table -= self.lost * np.log1p(-self._row_sum * values)
         return Curve(table, axis.lower, axis.upper, axis.reach)
 
     @property
@@ -48,9 +46,11 @@ class Jacobian:
 
     def exact(self, value: float, covariance: Covariance) -> Floats:
         """The term's value and first two derivatives."""
-        g = self._row_sum / (1.0 - self._row_sum * value)
-        time = self.lost * np.array([-np.log1p(-self._row_sum * value), g, g * g])
-        return self.share * self.lag.derivatives(value) + time
+        out = self.share * self.lag.derivatives(value)
+        if self.lost:
+            g = self._row_sum / (1.0 - self._row_sum * value)
+            out += self.lost * np.array([-np.log1p(-self._row_sum * value), g, g * g])
+        return out
 
     def anchor(self, value: float, covariance: Covariance) -> None:
         self.curve.anchor(value, *self.exact(value, covariance))

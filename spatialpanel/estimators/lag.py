@@ -9,8 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._typing import Floats, Sparse
+from spatialpanel.estimators.algebra import DENSE_ROWS
+from spatialpanel.estimators.axes import Interval
 from spatialpanel.linalg import SpatialFilter
 from spatialpanel.panel.spatial import PanelWeights
+
+_NODES = 121
 
 
 def by_period(function: Callable[[Floats], Floats], values: Floats, size: int) -> Floats:
@@ -25,7 +29,8 @@ class SpatialLag:
         self.weights = weights
         self.filters = filters
         self.size = int(weights.starts[-1])
-        self.counts = np.bincount(weights.block_of, minlength=len(filters))
+        self.counts = np.bincount(weights.block_of, minlength=len(filters)).tolist()
+        self._tables: dict[Interval, tuple[Floats, Floats]] = {}
 
     @classmethod
     def build(cls, weights: PanelWeights, method: str = "auto", seed: int = 0) -> SpatialLag:
@@ -52,7 +57,7 @@ class SpatialLag:
     def exact(self) -> bool:
         return all(f.exact for f in self.filters)
 
-    @property
+    @cached_property
     def row_sum(self) -> float | None:
         """c where W1 = c1 in every period."""
         sums = [f.row_sum for f in self.filters]
@@ -78,8 +83,18 @@ class SpatialLag:
 
     def total(self, measure: Callable[[SpatialFilter], object]) -> Floats:
         """Σ_t measure(filter of period t)."""
+        if len(self.filters) == 1:
+            return self.counts[0] * np.asarray(measure(self.filters[0]), dtype=float)
         terms = zip(self.counts, self.filters, strict=True)
         return np.asarray(sum(count * np.asarray(measure(f), dtype=float) for count, f in terms))
+
+    def table(self, axis: Interval) -> tuple[Floats, Floats]:
+        """The nodes of a ``Curve`` over ``axis``, and the rough log-determinant at them."""
+        if axis not in self._tables:
+            x = np.linspace(-1.0, 1.0, _NODES + 4) * axis.reach * (_NODES + 3) / (_NODES - 1)
+            values = axis.lower + (axis.upper - axis.lower) / (1.0 + np.exp(-x))
+            self._tables[axis] = values, self.total(lambda f: f.rough(values))
+        return self._tables[axis]
 
     def logdet(self, lam: float) -> float:
         return float(self.total(lambda f: f(lam)))
@@ -89,7 +104,16 @@ class SpatialLag:
         return self.total(lambda f: f.derivatives(lam))
 
     def lag(self, values: Floats, transpose: bool = False) -> Floats:
-        return self.weights.lag(values, transpose)
+        if self._small is None:
+            return self.weights.lag(values, transpose)
+        W = self._small.T if transpose else self._small
+        # As (x′W′)′, the product comes out column-major, and needs no copy to be reshaped.
+        return by_period(lambda block: (block.T @ W.T).T, values, len(W))
+
+    @cached_property
+    def _small(self) -> Floats | None:
+        single = len(self.filters) == 1 and self.filters[0].n <= DENSE_ROWS
+        return self.filters[0].matrix.toarray() if single else None
 
     def solve(self, lam: float, values: Floats, transpose: bool = False) -> Floats:
         """(I − λW)⁻¹ values, or the same with W′."""

@@ -195,27 +195,30 @@ class Likelihood:
                 self.lag.anchor(lam, covariance)
             if self.filter is not None:
                 self.filter.anchor(covariance.theta.rho, covariance)
-            before, peak = self._spatial(lam, peak.x), climb(self, self.axes, peak.x)
+            before = self._spatial(lam, peak.x)
+            peak = climb(self, self.axes, peak.x) if self.axes else peak
             lam = self.profile(peak.x)[0]
             if np.abs(self._spatial(lam, peak.x) - before).max() < tolerance:
                 settled = True
                 break
-        return _Polished(Peak(peak.x, peak.value, peak.converged and settled), *self._exact(peak))
+        return _Polished(
+            Peak(peak.x, peak.value, peak.converged and settled), lam, self._exact(lam, peak)
+        )
 
     def _spatial(self, lam: float, x: Floats) -> Floats:
         """The coordinates of the parameters that have a Jacobian."""
         first = 0.0 if self.lag is None else self.lag.axis.coordinate(lam)
         return np.array([first, 0.0 if self.filter is None else x[self._rho]])
 
-    def _exact(self, peak: Peak) -> tuple[float, float]:
-        lam, (r, logdet) = self.profile(peak.x)[0], self.reduced(peak.x)
+    def _exact(self, lam: float, peak: Peak) -> float:
+        r, logdet = self.reduced(peak.x)
         assert r is not None
         llf = -self.n / 2 * (np.log(2 * np.pi * self._ssr(r, lam) / self.n) + 1) - logdet / 2
         if self.lag is not None or self.filter is not None:
             covariance = self.model.errors.at(self.theta(peak.x))
             for term, value in ((self.lag, lam), (self.filter, covariance.theta.rho)):
                 llf += 0.0 if term is None else term.height(value, covariance)
-        return lam, float(llf)
+        return float(llf)
 
     def _ssr(self, r: Floats, lam: float) -> float:
         gap = 0.0 if self.lag is None else r[-2, -1] - lam * r[-2, -2]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.settings import Vcov
@@ -18,3 +21,7 @@ class Method:
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
         """Fit the model, or refuse it with the reason."""
         raise NotImplementedError
+
+    def fit(self, model: Model, vcov: Vcov) -> Estimate:
+        """``estimate``, remembering how, so that the result can be fitted again."""
+        return replace(self.estimate(model, vcov), again=partial(self.fit, vcov=vcov))

@@ -76,10 +76,10 @@ def check_rank(r: Floats, lengths: Floats, names: Sequence[str], fixed: FixedEff
     # Demeaning leaves rounding errors in proportion to a column's length before it.
     left = np.hypot.reduce(r, axis=0)
     floor = np.maximum(TOLERANCE * left, 1e-13 * lengths)
-    redundant = np.flatnonzero(np.abs(r.diagonal()) <= floor)
-    if not len(redundant):
+    redundant = np.abs(r.diagonal()) <= floor
+    if not redundant.any():
         return
-    j = int(redundant[0])
+    j = int(redundant.argmax())
     response = j == len(names) - 1
     effects = listing(list(dict.fromkeys(e.grouping.name for e in fixed.effects)))
     if lengths[j] == 0:

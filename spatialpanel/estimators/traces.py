@@ -72,7 +72,7 @@ class Traces:
         rates, rest = self._serial([traces for traces, _ in parts])
         variance, gap = rest, np.zeros(self._order)
         for stratum, (traces, extra), rate in zip(self._at.strata, parts, rates, strict=True):
-            variance = variance + stratum.copies * traces * np.outer(rate, rate)
+            variance = variance + stratum.copies * rate[:, None] * traces * rate
             gap += stratum.copies * extra * rate
         hessian = variance.copy()
         hessian[0] += gap
@@ -80,11 +80,14 @@ class Traces:
 
     def _stratum(self, index: int) -> tuple[Floats, Floats]:
         mixed = self._at.strata[index].model
-        derivatives = self._derivatives(index)
-        traces = self._closed_form(mixed)
+        traces, soaks = (
+            self._closed_form(mixed),
+            self._model.restricted and mixed.layer.D is not None,
+        )
+        derivatives = self._derivatives(index) if traces is None or soaks else []
         if traces is None:
             traces = self._probed(mixed, derivatives)
-        if not self._model.restricted or mixed.layer.D is None:
+        if not soaks:
             return traces, np.zeros(self._order)
         soaked, gap = self._effects(mixed, derivatives)
         return traces - soaked, gap
