@@ -33,7 +33,7 @@ class Case:
     eta: float = 0.0
     slopes: str = "common"
     vcov: str = "classical"
-    unequal: bool = False  #: variances differ by unit, and grow with the loadings of x
+    unequal: bool = False  #: variances differ by unit, in step with the loadings
     missing: float = 0.0
 
     @property
@@ -83,7 +83,7 @@ def simulate(case: Case, rng: np.random.Generator) -> pd.DataFrame:
     of_x = rng.normal(size=(r, n)) + np.eye(r)[-1][:, None]
     scale = np.ones(n)
     if case.unequal:
-        scale = np.sqrt(np.where(own[-1] * of_x[0] > 0, 4.0, 0.25))
+        scale = np.sqrt(np.where(own[-1] * (of_x[-1] - 1.0) > 0, 4.0, 0.25))
     effects = rng.normal(size=n)
     x = f @ of_x + effects + rng.normal(size=(length, n))
     slopes = 1.0 + (case.slopes != "common") * 0.3 * rng.normal(size=n)

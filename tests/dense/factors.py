@@ -6,9 +6,8 @@ Parameters are ordered as the regressors, then λ, then ρ. Rows go by period, t
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize, root
-
 from dense.panels import dummies, over_rows, skeleton
+from scipy.optimize import minimize, root
 
 
 def simulate(W, periods, lam=0.0, rho=0.0, tau=0.0, factors=1, missing=0.0, seed=0):

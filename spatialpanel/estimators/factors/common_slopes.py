@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from spatialpanel._typing import Floats
 from spatialpanel.errors import (
@@ -56,7 +55,7 @@ def fit_chosen(surface: Surface, criterion: str, most: int | None, vcov: Vcov) -
     _check_room(surface, most + 1, f"Choosing among up to {most} factors")
     widest = maximise(surface, most)
     assert widest.point.components is not None
-    table: pd.DataFrame = criteria(widest.point.components.spectrum, units, periods, most)
+    table = criteria(widest.point.components.spectrum, units, periods, most)
     r = choose(table, criterion)
     found = _report(surface, widest if r == most else maximise(surface, r, [widest.point.x]), vcov)
     note = f"The number of factors, {r}, was chosen from 0 to {most} by {CRITERIA[criterion]}."
@@ -116,7 +115,6 @@ def _report(surface: Surface, peak: Height, vcov: Vcov) -> FactorEstimate:
         tests=dependence_tests(point.errors, observed, lost, model.seed),
         common=labelled(observed, _explained(surface, values, residuals), estimated),
         n_incidental=int(panel.n_rows - left),
-        time_rank=lost,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,7 +32,6 @@ class FactorEstimate(Estimate):
     common: Factors = field(kw_only=True)
     #: the free loadings, factors and fixed effects, and the slopes of units beyond their mean
     n_incidental: int = field(kw_only=True)
-    time_rank: int = field(kw_only=True)  #: the periods that each unit loses to those
 
     @property
     def n_parameters(self) -> int:
@@ -42,8 +42,7 @@ def common_factors(estimate: Estimate) -> Factors:
     """A copy of a fit's factors and loadings."""
     if not isinstance(estimate, FactorEstimate):
         raise ModelError("The model has no common factors; add them as in 'y ~ x | csa()'.")
-    parts = vars(estimate.common).values()
-    return Factors(*(None if part is None else part.copy() for part in parts))  # type: ignore[arg-type]
+    return deepcopy(estimate.common)
 
 
 def labelled(observed: Observed, explained: Floats, estimated: Floats | None = None) -> Factors:

@@ -137,4 +137,6 @@ def _check_cce(model: Model, common: Common, slopes: str, vcov: Vcov) -> None:
         ),
     ):
         if found:
-            raise ModelError(f"slopes={slopes!r} {reason}. With slopes='common' this is allowed.")
+            raise ModelError(
+                f"slopes={slopes!r} {reason}. The default, slopes='common', allows it."
+            )

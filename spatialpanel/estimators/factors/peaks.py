@@ -146,7 +146,7 @@ def _defactored(surface: Surface, r: int) -> Surface:
     """
     grid = surface.grid(surface.data)
     scaled = grid / np.linalg.norm(surface.data, axis=1)[:, None, None]
-    vectors = np.linalg.eigh((scaled @ scaled.swapaxes(1, 2)).sum(axis=0))[1][:, -r:]
+    vectors = np.linalg.eigh(sum(block @ block.T for block in scaled))[1][:, -r:]
     # A trace is left, so that no regressor vanishes altogether.
     left = grid - 0.999 * vectors @ (vectors.T @ grid)
     return replace(surface, data=left.reshape(surface.data.shape))

@@ -29,7 +29,7 @@ def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
     own, triangles = _regressions(observed, data, 0, "Use fewer terms, or slopes='common'.")
     fitted, k, notes = own, own.shape[1], list(observed.notes)
     if model.correction == "auto" and any(column.dynamic for column in design.columns):
-        own = 2 * own - _halves(observed, data)
+        own = _jackknife(observed, data, own)
         notes.append("Each unit's slopes are corrected by the half-panel jackknife.")
     centre, spread = own.mean(axis=0), own - own.mean(axis=0)
     if pooled:
@@ -44,6 +44,8 @@ def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
     names = [p.name for p in model.parameters]
     incidental = int(observed.ranks.sum()) + (0 if pooled else (n - 1) * k)
     lost = len(observed.names)
+    exact = observed.left.max() <= k
+    unit_slopes = pd.DataFrame(own @ surface.to_values.T, panel.units, names)
     return FactorEstimate(
         model=model,
         method="Pooled CCE" if pooled else "Mean-group CCE",
@@ -53,19 +55,10 @@ def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
         sigma2=float(residuals @ residuals) / max(panel.n_rows - incidental - k, 1),
         residuals=residuals,
         notes=tuple(notes),
-        tests=dependence_tests(residuals, observed, lost, model.seed)
-        if _spare(observed, k)
-        else (),
-        common=replace(
-            common, unit_slopes=pd.DataFrame(own @ surface.to_values.T, panel.units, names)
-        ),
+        tests=() if exact else dependence_tests(residuals, observed, lost, model.seed),
+        common=replace(common, unit_slopes=unit_slopes),
         n_incidental=incidental,
-        time_rank=lost,
     )
-
-
-def _spare(observed: Observed, k: int) -> bool:
-    return bool(observed.left.max() > k)
 
 
 def _regressions(
@@ -90,11 +83,17 @@ def _regressions(
     return np.linalg.solve(r[..., :k], r[..., k:])[..., 0], r[..., :k]
 
 
-def _halves(observed: Observed, data: Floats) -> Floats:
-    """The mean of each unit's slopes in the two halves of its series (Chudik and Pesaran 2015)."""
+def _jackknife(observed: Observed, data: Floats, whole: Floats) -> Floats:
+    """Each unit's slopes, extrapolated from its two halves (Chudik and Pesaran 2015).
+
+    Their 2b − (b₁ + b₂)/2 supposes a bias in 1/T. It is nearer to 1/(T − m) with m observed
+    factors, which each half loses in full, so their weights would overshoot.
+    """
     panel = observed.panel
     seen = observed.wide(np.ones((1, panel.n_rows)))[..., 0].cumsum(axis=1)
     first = (2 * seen <= seen[:, -1:])[panel.unit, panel.period]
     advice = "The jackknife needs that. Use fewer lags in csa(), or pass correction='none'."
     halves = [replace(observed, keep=keep) for keep in (first, ~first)]
-    return np.mean([_regressions(h, h.remove(data), _SPARE, advice)[0] for h in halves], axis=0)
+    parts = np.mean([_regressions(h, h.remove(data), _SPARE, advice)[0] for h in halves], axis=0)
+    ratio = np.mean([observed.left / half.left for half in halves], axis=0)
+    return whole + (whole - parts) / (ratio[:, None] - 1.0)

@@ -159,7 +159,9 @@ def test_the_mean_group_jackknife_combines_the_halves_of_each_unit():
         unit_regressions(part, ["x1", "ly"], ["mean"])
         for part in (rows, rows[rows["time"] <= 10], rows[rows["time"] > 10])
     )
-    slopes = 2 * whole - (first + second) / 2
+    # The line through the two estimates against 1/(periods − 2), at zero.
+    near, far = 1 / 19, (1 / 8 + 1 / 9) / 2
+    slopes = (far * whole - near * (first + second) / 2) / (far - near)
     assert_allclose(common_factors(res._estimate).unit_slopes, slopes)
     assert_allclose(res.params, slopes.mean(axis=0))
     assert_allclose(res.cov_params(), np.cov(slopes.T) / N)
@@ -199,3 +201,17 @@ def test_the_spectral_rule_of_a_large_matrix_gives_its_traces():
     nodes, masses = spectral_rule(sparse.csr_array(W), 0)
     exact = np.trace(np.linalg.solve(np.eye(650) - 0.8 * W, W))
     assert (masses @ (nodes / (1 - 0.8 * nodes))).real == pytest.approx(exact, rel=0.01)
+
+
+def test_the_quasi_ml_sandwich_has_the_fourth_moment_term_of_heavy_tails():
+    """On a star, G's diagonal is far from even, so that kurtosis matters."""
+    star = np.zeros((5, 5))
+    star[0, 1:], star[1:, 0] = 0.25, 1.0
+    W, rng = np.kron(np.eye(8), star), np.random.default_rng(0)
+    inverse, periods = np.linalg.inv(np.eye(40) - 0.6 * W), 400
+    errors = rng.laplace(size=(periods, 40))
+    data = simulate(W, periods).assign(y=(errors @ inverse.T).ravel())
+    plain, quasi = (fit("y ~ W(y) | csa(x1)", data, W, vcov=v) for v in ("classical", "qml"))
+    variance, own = plain.bse.iloc[0] ** 2, (W @ inverse).diagonal()
+    excess = variance**2 * 3.0 * periods * ((own - own.mean()) ** 2).sum()
+    assert quasi.bse.iloc[0] ** 2 - variance == pytest.approx(excess, rel=0.2)
