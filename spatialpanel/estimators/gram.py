@@ -150,7 +150,7 @@ class _Rows:
     """Any layer, by applying Π to its rows."""
 
     def __init__(self, layer: Layer, values: Floats) -> None:
-        self._values = values
+        self._values = np.asarray(values)
 
     def evaluate(self, model: Mixed, restricted: bool) -> tuple[Floats, float]:
         projected = by_period(model.project, self._values, model.layer.space.size)

@@ -47,8 +47,8 @@ def information(model: Model, solution: Solution) -> Information:
     if model.lag is not None:
         # Wy = G(Xβ + Dα) + Gu, and Wy is already among the demeaned columns.
         sample = solution.sample
-        instrument = sample.combine(np.eye(k + 1)[k])
-        instrument -= model.lag.multiply(solution.lam, solution.residuals)
+        instrument = model.lag.multiply(solution.lam, solution.residuals)
+        np.subtract(sample.combine(np.eye(k + 1)[k]), instrument, out=instrument)
         slope = inverse @ (inverse.T @ sample.cross(solution.project(instrument))[:k])
         instrument -= sample.combine(slope)
         mean = instrument @ solution.project(instrument) / sigma2

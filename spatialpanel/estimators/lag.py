@@ -15,6 +15,7 @@ from spatialpanel.linalg import SpatialFilter
 from spatialpanel.panel.spatial import PanelWeights
 
 _NODES = 121
+_BLOCK = 1_000_000
 
 
 def by_period(function: Callable[[Floats], Floats], values: Floats, size: int) -> Floats:
@@ -129,4 +130,13 @@ class SpatialLag:
 
     def multiply(self, lam: float, values: Floats, transpose: bool = False) -> Floats:
         """G values, or G′ values."""
-        return self.solve(lam, self.lag(values, transpose), transpose)
+        out = self.lag(values, transpose)
+        if len(self.filters) > 1 or out.size <= _BLOCK or not out.flags.f_contiguous:
+            return self.solve(lam, out, transpose)
+        # In place, a few periods at a time: a solve holds several copies of its right side.
+        (f,), periods = self.filters, out.reshape(self.filters[0].n, -1, order="F")
+        step = max(16, _BLOCK // f.n)
+        for start in range(0, periods.shape[1], step):
+            block = periods[:, start : start + step]
+            block[:] = f.solve(lam, block, transpose)
+        return out

@@ -21,10 +21,11 @@ from spatialpanel.estimators.axes import Axis, Interval
 from spatialpanel.estimators.gram import Reducer
 from spatialpanel.estimators.jacobian import AdjustedJacobian, Jacobian, lag_jacobian
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.sample import Sample, reduce_rows
+from spatialpanel.estimators.sample import Sample, reduce_leanly
 from spatialpanel.estimators.search import Peak, climb, find_peaks
 from spatialpanel.estimators.strata import Covariance
 from spatialpanel.linalg import Singular
+from spatialpanel.progress import step
 
 _MAX_ROUNDS = 60
 #: Up to this many units, models with several spatial parameters always get W's exact range.
@@ -61,7 +62,7 @@ class Solution:
 
     def residual(self, values: Floats) -> Floats:
         """ΩΠ values."""
-        if len(self.theta) and self.model.fixed and values.size:
+        if len(self.theta) and values.size and not _is_demeaning(self.model):
             return self.covariance.residual(values)
         return self.model.fixed.demeaned(values)
 
@@ -73,8 +74,10 @@ def maximise(model: Model) -> Solution:
         columns.append(model.lag.lag(design.y))
         names.append(f"W({design.response})")
     columns.append(design.y)
-    sample = reduce_rows(columns, [*names, design.response], model.fixed, bool(errors.parameters))
+    step("reducing the rows")
+    sample = reduce_leanly(columns, [*names, design.response], model.fixed, bool(errors.parameters))
     del columns
+    step("analysing the weights")
     spatial = (model.lag is not None) + sum(p.name.startswith("rho") for p in errors.parameters)
     wide = spatial > 1 and design.panel.n_units <= _WIDE_UNITS
     likelihood = Likelihood(model, sample, wide)
@@ -119,6 +122,7 @@ class Likelihood:
         """The triangle of [X, Wy, y] under Π, and log|Ω| but for the error filter."""
         key = x.tobytes()
         if key not in self._reduced:
+            step(f"searching the likelihood, evaluation {len(self._reduced) + 1}")
             self._reduced[key] = self._reduce(x)
         return self._reduced[key]
 
@@ -190,6 +194,7 @@ class Likelihood:
         tolerance = 1e-6 if isinstance(self.lag, AdjustedJacobian) and self.axes else 2e-4
         settled = self.lag is None and self.filter is None
         for _ in range(0 if settled else _MAX_ROUNDS):
+            step("refining on exact log-determinants")
             covariance = errors.at(self.theta(peak.x))
             if self.lag is not None:
                 self.lag.anchor(lam, covariance)
@@ -242,7 +247,7 @@ class Likelihood:
         response = np.array([1.0] if self.lag is None else [-lam, 1.0])
         beta = linalg.blas.dtrsv(r[:k, :k], r[:k, k:] @ response) if k else np.empty(0)
         residuals = self.sample.combine(np.concatenate([-beta, response]))
-        if len(theta) and model.fixed:
+        if len(theta) and not _is_demeaning(model):
             residuals = model.errors.at(theta).residual(residuals)
         boundary = [
             p.name
@@ -267,6 +272,13 @@ class Likelihood:
             boundary=tuple(boundary),
             rivals=tuple((p.llf, p.lam, self.theta(p.peak.x)) for p in rivals),
         )
+
+
+def _is_demeaning(model: Model) -> bool:
+    """Whether generalised least squares on the dummies is plain demeaning, whatever θ is."""
+    errors = model.errors
+    alike = errors.separable and not errors.spec.serial and not model.design.random
+    return not model.fixed or (alike and "time" not in model.fixed.roles)
 
 
 def _at_end(axis: Axis, x: float) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.settings import Vcov
+from spatialpanel.progress import watching
 
 
 class Method:
@@ -24,4 +25,6 @@ class Method:
 
     def fit(self, model: Model, vcov: Vcov) -> Estimate:
         """``estimate``, remembering how, so that the result can be fitted again."""
-        return replace(self.estimate(model, vcov), again=partial(self.fit, vcov=vcov))
+        with watching():
+            estimate = self.estimate(model, vcov)
+        return replace(estimate, again=partial(self.fit, vcov=vcov))

@@ -23,6 +23,7 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.quasi import quasi_meat
 from spatialpanel.estimators.robust.sandwich import kernel_meat
 from spatialpanel.estimators.robust.settings import QuasiML, Vcov
+from spatialpanel.progress import step
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ def covariance(solution: Solution, found: Information, vcov: Vcov) -> tuple[Floa
 def report(solution: Solution, vcov: Vcov) -> Estimate:
     """The estimate at a peak. Whatever needs care is both warned of and kept for the summary."""
     model = solution.model
+    step("standard errors")
     found = information(model, solution)
     matrix, name = covariance(solution, found, vcov)
     lam = [] if model.lag is None else [solution.lam]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._typing import Floats, Sparse
+from spatialpanel.errors import ModelError
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.lag import SpatialLag
@@ -16,6 +17,7 @@ from spatialpanel.estimators.settings import ErrorSpec
 from spatialpanel.estimators.structure import ErrorStructure
 from spatialpanel.formula.design import MAIN, Design
 from spatialpanel.linalg import SpatialFilter
+from spatialpanel.linalg.memory import memory_limit
 
 LAMBDA = Parameter("lambda", "lag", "spatial lag of the response, y = lambda W y + ...")
 
@@ -35,6 +37,7 @@ class Model:
     def build(
         cls, design: Design, error: ErrorSpec, correction: str, logdet: str, seed: int
     ) -> Model:
+        _check_memory(design)
         fixed = FixedEffects(design.fixed, design.panel, design.row_weights)
         check_identified(design, error, fixed)
         main, second = design.weights.get(MAIN), design.error_weights
@@ -104,3 +107,15 @@ class Model:
         """Each row times its observation weight."""
         weights = self.design.row_weights
         return values if weights is None else (values.T * weights).T
+
+
+def _check_memory(design: Design) -> None:
+    """A fit holds the regressors, the data they came from, and about ten working vectors."""
+    rows, columns = design.X.shape
+    needed, limit = 8 * rows * (2 * columns + 10), memory_limit()
+    if needed > limit:
+        raise ModelError(
+            f"This fit needs about {needed / 2**30:.1f} GB for {rows:,} rows and {columns:,} "
+            f"regressors, and {limit / 2**30:.1f} GB is the most available. Use fewer rows or "
+            "terms; dummies in fe() take no memory."
+        )

@@ -50,7 +50,8 @@ def effect_probes(model: Model) -> Floats:
     count, colours, used = min(probe_count(rows), 4 * _MOST_COLOURS), [], 0
     for dummies, kept in zip(model.fixed.dummies, model.fixed.kept, strict=True):
         if dummies.grouping.role == "unit":
-            own = unit_colours(model, count)[kept]
+            # These move the estimates themselves, so they get all the colours affordable.
+            own = colour_graph(model.unit_graph, len(kept), count)[kept]
         else:
             own = np.arange(kept.sum()) % count
         colours.append(used + own)

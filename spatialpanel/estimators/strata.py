@@ -40,6 +40,11 @@ class Layout:
     serial: Serial | None = None  #: over the periods, when it is not inside the layer
 
 
+def _fresh(values: Floats) -> Floats:
+    """A column-major copy. Streamed values make one by themselves."""
+    return np.array(values, dtype=float, order="F") if isinstance(values, np.ndarray) else values[:]
+
+
 class Covariance:
     """Ω and Π at given θ, applied to vectors or matrices over the panel's rows."""
 
@@ -94,7 +99,7 @@ class Covariance:
         """Each stratum's part of a matrix. The within part keeps T periods, of rank T − 1."""
         if self.layout.between is None:
             return [values]
-        within = np.array(values, dtype=float, order="F")
+        within = _fresh(values)
         return [within, split_periods(within, self.direction)]
 
     def serial(self, values: Floats, transpose: bool = False, inverse: bool = False) -> Floats:
@@ -102,7 +107,7 @@ class Covariance:
         if self.layout.serial is None:
             return values
         scale, carried = self.layout.serial.steps(self.theta.psi)
-        out = np.array(values, dtype=float, order="F")
+        out = _fresh(values)
         cube = out.reshape(self.size, len(scale), -1, order="F")
         scale, carried = scale[:, None], carried[:, None]
         if transpose != inverse:

@@ -5,7 +5,7 @@ import pytest
 
 import spatialpanel as sp
 
-FORMULA = "{} ~ W({}) + log(emp) + unemp | fe(state, year)"
+FORMULA = "log({}) ~ W(log({})) + log(emp) + unemp | fe(state, year)"
 
 
 @pytest.mark.parametrize("options", [{}, {"error": "sar", "vcov": "cluster"}, {"method": "gm"}])
@@ -14,7 +14,7 @@ def test_a_refit_equals_a_fresh_fit_of_the_new_response(produc, options):
     first = sp.fit(FORMULA.format("gsp", "gsp"), data, produc.W, **options)
     fresh = sp.fit(FORMULA.format("pc", "pc"), data, produc.W, **options)
     before = first.params
-    for y in (data["pc"].to_numpy(), data["pc"].sort_index()):
+    for y in (np.log(data["pc"]).to_numpy(), np.log(data["pc"]).sort_index()):
         again = pickle.loads(pickle.dumps(first.refit(y)))
         assert np.allclose(again.params, fresh.params, rtol=1e-9)
         assert np.allclose(again.bse, fresh.bse, rtol=1e-9)
