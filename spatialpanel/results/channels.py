@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -33,6 +34,7 @@ class Channel:
 
     chain: tuple[str, ...]
     slopes: Floats | None = None  #: for each row; None for ones
+    delay: int = 0  #: the periods until a change in the regressor reaches the column
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ Rows = dict[str, list[Part]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Base:
+class Base:
     """A term inside its W(), with all the columns that are made from it."""
 
     factors: Term
@@ -63,7 +65,7 @@ class _Base:
     def reads_outside(self, keys: Collection[str]) -> list[Read]:
         return list(dict.fromkeys(r for factor in self.factors for r in _reads(factor, keys, 0)))
 
-    def holds(self, other: _Base) -> bool:
+    def holds(self, other: Base) -> bool:
         """Whether ``other`` is a piece of this."""
         keys = {expr.key for factor in self.factors for expr in factor.walk(stop=("shift",))}
         return term_key(other.factors) <= keys
@@ -93,7 +95,7 @@ class Regressors:
         rows: Rows = {}
         for j, column in enumerate(self._design.columns):
             if not (column.intercept or column.between or column.dynamic):
-                rows.setdefault(column.base, []).append(Part(j, self._plain[column.spatial]))
+                rows.setdefault(column.base, []).append(Part(j, self._channel(j)))
         return rows
 
     def usual(self) -> Rows:
@@ -103,21 +105,29 @@ class Regressors:
         used = [name for column in firsts for name in column.variables]
         if len(set(used)) == len(used) and not any(column.inner_spatial for column in firsts):
             return rows
+        rows = {}
         for group in self._groups():
+            found = self._together(group)
+            rows.update(found)
             if self._tangled(group):
-                for base in group:
-                    for name in base.names:
-                        del rows[name]
-                derived = self._derived(group)
-                rows.update(derived)
-                places.update(dict.fromkeys(derived, group[0].columns[0]))
-            elif len(group) > 1:
-                shared = [r[0] for a, b in permutations(group, 2) for r in a.reads if r in b.reads]
-                self.notes.append(
-                    f"{_texts(group)} share a variable, and each row holds the other terms fixed. "
-                    f"For the variable's own impact use impacts(variables={shared[0]!r})."
-                )
+                places.update(dict.fromkeys(found, group[0].columns[0]))
         return dict(sorted(rows.items(), key=lambda row: places.get(row[0], row[1][0].column)))
+
+    def _together(self, group: list[Base]) -> Rows:
+        """The rows of terms that are linked through their data."""
+        if self._tangled(group):
+            return self._derived(group)
+        if len(group) > 1:
+            self._note_shared(group)
+        rows = self.by_term()
+        return {name: rows[name] for base in group for name in base.names}
+
+    def _note_shared(self, group: list[Base]) -> None:
+        shared = [r[0] for a, b in permutations(group, 2) for r in a.reads if r in b.reads]
+        self.notes.append(
+            f"{_texts(group)} share a variable, and each row holds the other terms fixed. "
+            f"For the variable's own impact use impacts(variables={shared[0]!r})."
+        )
 
     def chosen(self, names: object) -> Rows:
         """The averaged derivatives of data columns, or rows of the usual table."""
@@ -125,13 +135,12 @@ class Regressors:
         names = list(names) if isinstance(names, Iterable) else []
         if not names or not all(isinstance(name, str) for name in names):
             raise ModelError("variables must name data columns, as in variables=['x', 'z'].")
-        reads = sorted({read for base in self._bases for read in base.reads})
-        variables = dict.fromkeys(name for name, _ in reads)
+        variables = dict.fromkeys(sorted(name for base in self._bases for name, _ in base.reads))
         usual = {} if variables.keys() >= set(names) else self.usual()
         rows: Rows = {}
         for name in names:
             if name in variables:
-                own = {k: v for r in reads if r[0] == name for k, v in self._rows(r).items()}
+                own = self._variable(name)
                 self.notes.append(f"{listing(own)}: averaged over the rows, through every term.")
                 rows.update(own)
             elif name in usual:
@@ -144,35 +153,46 @@ class Regressors:
                 )
         return rows
 
+    def _variable(self, name: str) -> Rows:
+        """A data column's derivatives, with rows for each time lag."""
+        reads = sorted({read for base in self._bases for read in base.reads if read[0] == name})
+        return {label: parts for read in reads for label, parts in self._rows(read).items()}
+
+    def _channel(self, column: int) -> Channel:
+        return self._plain[self._design.columns[column].spatial]
+
     @property
     def _recipe(self) -> StoredFormula:
         assert isinstance(self._design.recipe, StoredFormula)
         return self._design.recipe
 
     @cached_property
-    def _bases(self) -> list[_Base]:
+    def _bases(self) -> list[Base]:
         columns = self._design.columns
         inside = {term_text(r.term): r.split()[2] for r in self._recipe.assembled.plan.regressors}
-        found: dict[frozenset[str], _Base] = {}
+        found: dict[frozenset[str], Base] = {}
         for name, parts in self.by_term().items():
             column = columns[parts[0].column]
             factors = inside[column.term]
-            empty = _Base(factors, [], [], bool(column.inner_spatial))
+            empty = Base(factors, [], [], bool(column.inner_spatial))
             base = found.setdefault(term_key(factors), empty)
             base.columns.extend(part.column for part in parts)
             base.names.append(name)
         return list(found.values())
 
-    def _groups(self) -> list[list[_Base]]:
-        """The terms, in sets that are linked through the data that they read."""
-        groups: list[list[_Base]] = []
-        for base in self._bases:
-            linked = [g for g in groups if any(r in b.reads for b in g for r in base.reads)]
+    def _groups(
+        self, key: Callable[[Read], Hashable] = tuple, among: list[Base] | None = None
+    ) -> list[list[Base]]:
+        """The terms, in sets that are linked through the ``key`` of the data that they read."""
+        groups: list[list[Base]] = []
+        for base in self._bases if among is None else among:
+            own = set(map(key, base.reads))
+            linked = [g for g in groups if any(key(r) in own for b in g for r in b.reads)]
             members = sorted([*(b for g in linked for b in g), base], key=lambda b: b.columns[0])
             groups = [*(g for g in groups if g not in linked), members]
         return groups
 
-    def _tangled(self, group: list[_Base]) -> bool:
+    def _tangled(self, group: list[Base]) -> bool:
         """Whether it makes no sense to change one column and hold the others fixed.
 
         It does make sense for dummies, and for ratios such as log(p/cpi) + log(m/cpi).
@@ -194,13 +214,13 @@ class Regressors:
             for a, b in permutations(group, 2)
         )
 
-    def _dummies(self, base: _Base) -> bool:
+    def _dummies(self, base: Base) -> bool:
         recipe, design = self._recipe, self._design
         keep = recipe.assembled.keep
         coder = Coder(recipe.sample, recipe.learned, keep, design.panel, design.weights)
         return all(coder.is_categorical(factor) for factor in base.factors)
 
-    def _derived(self, group: list[_Base]) -> Rows:
+    def _derived(self, group: list[Base]) -> Rows:
         """Derivatives with respect to a term such as log(x) where there is one, else to x."""
         rows: Rows = {}
         keys = []
@@ -209,21 +229,30 @@ class Regressors:
                 rows[base.names[0]] = found
                 keys.append(base.factors[0].key)
         for read in dict.fromkeys(r for base in group for r in base.reads_outside(keys)):
-            try:
+            with self._or_noted(_lagged(*read)):
                 rows.update(self._rows(read))
-            except SpatialPanelError as error:
-                self.notes.append(
-                    f"There is no row for {_lagged(*read)!r}. {error} To see what a change in it "
-                    "does, compare predict() on changed and unchanged data."
-                )
-                warn(self.notes[-1], DroppedWarning)
+        self._note_averaged(rows, group)
+        return rows
+
+    @contextmanager
+    def _or_noted(self, name: str) -> Iterator[None]:
+        """Do without a row whose derivative cannot be taken, and say why."""
+        try:
+            yield
+        except SpatialPanelError as error:
+            self.notes.append(
+                f"There is no row for {name!r}. {error} To see what a change in it "
+                "does, compare predict() on changed and unchanged data."
+            )
+            warn(self.notes[-1], DroppedWarning)
+
+    def _note_averaged(self, rows: Rows, group: list[Base]) -> None:
         if rows:
             self.notes.append(
                 f"{listing(rows)}: averaged over the rows, through all of {_texts(group)}."
             )
-        return rows
 
-    def _through(self, base: _Base, group: list[_Base]) -> list[Part]:
+    def _through(self, base: Base, group: list[Base]) -> list[Part]:
         """The chain rule, if some variable enters the model through this one column alone."""
         factor = base.factors[0]
         if len(base.factors) > 1 or len(base.names) > 1 or base.enclosed or factor.op == "data":
@@ -241,13 +270,16 @@ class Regressors:
         return []
 
     def _rows(self, read: Read) -> Rows:
+        return {_lagged(name, read[1]): parts for name, parts in self._slopes(read).items()}
+
+    def _slopes(self, read: Read) -> Rows:
         found = self._design.derivatives(*read)
         slopes = found.get(read[0])
         if slopes is not None:
             flat = [b for b in self._bases if read in b.reads and not slopes[:, b.columns].any()]
             if flat:
                 self.notes.append(f"The steps in {_texts(flat)} have no slope and do not count.")
-        return {_lagged(name, read[1]): self._parts(slopes) for name, slopes in found.items()}
+        return {name: self._parts(slopes) for name, slopes in found.items()}
 
     def _parts(self, slopes: Floats) -> list[Part]:
         parts = []
@@ -257,10 +289,10 @@ class Regressors:
                 parts.append(Part(j, Channel(chain, own.copy())))
             elif own.any():
                 parts.append(Part(j, self._plain[chain], float(own.mean())))
-        return parts or [Part(0, self._plain[self._design.columns[0].spatial], 0.0)]
+        return parts or [Part(0, self._channel(0), 0.0)]
 
 
-def _texts(group: list[_Base]) -> str:
+def _texts(group: list[Base]) -> str:
     return listing([term_text(base.factors) for base in group])
 
 

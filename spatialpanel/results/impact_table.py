@@ -89,7 +89,8 @@ class ImpactTable(Printable):
         rows = self.estimates.index[:count]
         if rows.nlevels == 1:
             return list(map(str, rows))
-        return [f"{term}, {rows.names[1]} {label}" for term, label in rows]
+        prefixes = ["" if name == "term" else f"{name} " for name in rows.names]
+        return [", ".join(map("{}{}".format, prefixes, row)) for row in rows]
 
     def _blocks(self) -> Iterator[Text | Table]:
         yield Text(f"Impact measures (standard errors by {self.method})")

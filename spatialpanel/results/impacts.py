@@ -32,12 +32,19 @@ from spatialpanel.errors import (
 )
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.results.channels import Regressors, Rows
+from spatialpanel.results.equation import is_dynamic
+from spatialpanel.results.fitted import require_stable
+from spatialpanel.results.folding import FoldedRegressors
+from spatialpanel.results.horizons import Horizons
 from spatialpanel.results.impact_table import ImpactTable
 from spatialpanel.results.propagation import Measure, Propagation, SamePeriod
 from spatialpanel.weights.labels import locate
 
 KINDS = ("direct", "indirect", "total")
 _MOST_ORDERS = 50
+_SHORT_RUN = (
+    "These are short-run impacts, within the period of the change. For later ones use horizon=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,7 @@ class Analysis:
     notes: tuple[str, ...] = ()
     sample: Floats | None = None  #: draws of ``Estimate.values``; None for the delta method
     origin: str = "simulation"  #: of the draws
+    horizons: pd.Index | None = None  #: if the propagation's measures run over several
 
     def average(self) -> Impacts:
         table = self.table(self.propagation.average(), KINDS)
@@ -65,11 +73,12 @@ class Analysis:
             errors, method = draws.std(axis=0, ddof=1), f"{self.origin}, {len(draws):,} draws"
             draws = draws.reshape(len(draws), -1, len(kinds))
         index, columns = pd.Index(list(self.rows)), pd.Index(list(kinds))
-        if within is not None:
-            codes = np.divmod(np.arange(len(index) * len(within)), len(within))
-            index = pd.MultiIndex([index, within], codes, names=["term", within.name])
+        if inner := [level for level in (self.horizons, within) if level is not None]:
+            levels = [index.rename("term"), *inner]
+            codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
+            index = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
         frames = [pd.DataFrame(v.reshape(-1, len(kinds)), index, columns) for v in (values, errors)]
-        return ImpactTable(frames[0], frames[1], method, draws, self.propagation.notes + self.notes)
+        return ImpactTable(frames[0], frames[1], method, draws, self.notes)
 
     def _delta(self, measure: Measure) -> tuple[Floats, Floats]:
         estimate, at = self.estimate, cache(measure.at)
@@ -135,24 +144,57 @@ def impacts(
     draws: int = 1000,
     seed: int = 0,
     variables: str | Sequence[str] | None = None,
-    propagation: Propagation | None = None,
+    horizon: Any = None,
+    cumulative: bool = True,
 ) -> Impacts:
     check_option("method", method, ("delta", "simulation"))
-    propagation = propagation or SamePeriod(estimate)
-    for j in propagation.positions:
-        if not np.isfinite(estimate.covariance[j, j]):
-            name = estimate.model.parameters[j].name
-            raise ModelError(f"{name} is not identified in this fit, so neither are the impacts.")
-    regressors = Regressors(estimate.model.design)
+    require_stable(estimate, "impacts")
+    if horizon is None and cumulative is not True:
+        raise ModelError("cumulative= goes with a horizon, as in horizon=5, cumulative=False.")
+    when = None if horizon is None else Horizons.read(horizon, cumulative)
+    regressors = (Regressors if when is None else FoldedRegressors)(estimate.model.design)
     rows = regressors.usual() if variables is None else regressors.chosen(variables)
     if not rows:
         raise ModelError(" ".join(["The model has no regressors with impacts.", *regressors.notes]))
-    sample = None if method == "delta" else draw_parameters(estimate, propagation, draws, seed)
-    return Analysis(estimate, rows, propagation, tuple(regressors.notes), sample).average()
+    return analyse(estimate, rows, when, method, draws, seed, regressors.notes).average()
 
 
-def draw_parameters(estimate: Estimate, propagation: Propagation, draws: int, seed: int) -> Floats:
-    """``Estimate.values`` with β and γ drawn from their normal law, where γ is admissible."""
+def analyse(
+    estimate: Estimate,
+    rows: Rows,
+    when: Horizons | None,
+    method: str = "delta",
+    draws: int = 1000,
+    seed: int = 0,
+    notes: Sequence[str] = (),
+) -> Analysis:
+    propagation: Propagation = SamePeriod(estimate.model, estimate.lam)
+    first: tuple[str, ...] = (_SHORT_RUN,) if is_dynamic(estimate) else ()
+    if when is not None:
+        channels = [part.channel for parts in rows.values() for part in parts]
+        propagation, first = when.propagation(estimate, channels)
+    require_identified(estimate, propagation.positions)
+    sample: Floats | None = None
+    redrawn: tuple[str, ...] = ()
+    if method != "delta":
+        sample, redrawn = draw_parameters(estimate, propagation, draws, seed)
+    labels = None if when is None else when.labels
+    notes = (*first, *notes, *redrawn)
+    return Analysis(estimate, rows, propagation, notes, sample, horizons=labels)
+
+
+def require_identified(estimate: Estimate, positions: Sequence[int]) -> None:
+    for j in positions:
+        if not np.isfinite(estimate.covariance[j, j]):
+            name = estimate.model.parameters[j].name
+            raise ModelError(f"{name} is not identified in this fit, so neither are the impacts.")
+
+
+def draw_parameters(
+    estimate: Estimate, propagation: Propagation, draws: int, seed: int
+) -> tuple[Floats, tuple[str, ...]]:
+    """``Estimate.values`` with β and γ drawn from their normal law, where γ is admissible; and a
+    note if it was not always."""
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ModelError(f"draws={draws!r} must be a whole number, at least 2.")
     check_seed(seed)
@@ -170,13 +212,14 @@ def draw_parameters(estimate: Estimate, propagation: Propagation, draws: int, se
         batch[:, used] += generator.standard_normal((draws, len(used))) @ root
         batch = batch[propagation.admissible(batch[:, propagation.positions])]
         kept, tried = np.concatenate([kept, batch]), tried + draws
+    note = (
+        f"{tried - len(kept):,} of {tried:,} draws of {names} were out of range, where the model "
+        "is not stable, and were drawn again."
+    )
     if len(kept) < 0.99 * tried:
-        warn(
-            f"{1 - len(kept) / tried:.0%} of the draws of {names} were out of range and were "
-            "drawn again. So near a pole, trust the percentile intervals, not the standard errors.",
-            InferenceWarning,
-        )
-    return kept[:draws]
+        advice = "So near a pole, trust the percentile intervals, not the standard errors."
+        warn(f"{note} {advice}", InferenceWarning)
+    return kept[:draws], (note,) * (len(kept) < tried)
 
 
 def _change(given: Any, units: pd.Index) -> Floats:

@@ -14,9 +14,9 @@ from typing import Protocol
 import numpy as np
 
 from spatialpanel._typing import Booleans, Floats
-from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.lag import SpatialLag
+from spatialpanel.estimators.model import Model
 from spatialpanel.results.channels import Channel
-from spatialpanel.results.fitted import require_stable
 from spatialpanel.results.multipliers import Multipliers
 
 #: From (direct, total) to (direct, indirect, total).
@@ -37,7 +37,6 @@ class Propagation(Protocol):
     """A measure that a model lacks raises a ModelError."""
 
     positions: list[int]  #: of γ in ``Estimate.values``
-    notes: tuple[str, ...]
 
     def admissible(self, sample: Floats) -> Booleans:
         """Which rows of draws × len(γ) have impacts."""
@@ -55,23 +54,26 @@ class Propagation(Protocol):
         """Each unit's response to a change of this size in each unit."""
 
 
-class SamePeriod:
-    """Through (I − λW)⁻¹; γ is λ, or empty without a spatial lag."""
+def in_range(lag: SpatialLag | None, lams: Floats) -> Booleans:
+    if lag is None:
+        return np.ones(len(lams), dtype=bool)
+    lower, upper = lag.bounds_around(lams)
+    return (lower < lams) & (lams < upper)
 
-    def __init__(self, estimate: Estimate) -> None:
-        require_stable(estimate, "impacts")
-        model = estimate.model
-        self._lag, self._lam, self._multipliers = model.lag, estimate.lam, Multipliers(model)
-        self.positions = [] if model.lag is None else [len(estimate.beta)]
-        self.notes: tuple[str, ...] = ()
-        if any(column.dynamic for column in model.design.columns):
-            self.notes = ("These are short-run impacts, within the period of the change.",)
+
+class SamePeriod:
+    """Through (I − λW)⁻¹; γ is λ, or empty without a spatial lag.
+
+    With ``at_once``, channels that have a delay carry nothing.
+    """
+
+    def __init__(self, model: Model, lam: float, at_once: bool = False) -> None:
+        self._lag, self._lam, self._multipliers = model.lag, lam, Multipliers(model)
+        self.positions = [] if model.lag is None else [len(model.design.columns)]
+        self._at_once = at_once
 
     def admissible(self, sample: Floats) -> Booleans:
-        if self._lag is None:
-            return np.ones(len(sample), dtype=bool)
-        lower, upper = self._lag.bounds_around(sample[:, 0])
-        return (lower < sample[:, 0]) & (sample[:, 0] < upper)
+        return in_range(self._lag, sample.sum(axis=1))
 
     def average(self) -> Measure:
         return self._measure(self._average, self._average_draws)
@@ -119,9 +121,13 @@ class SamePeriod:
         draws: Callable[[Channel, Floats], Floats] | None = None,
     ) -> Measure:
         """From functions of λ, which is 0 without a spatial lag."""
+
+        def counts(channel: Channel) -> bool:
+            return not (self._at_once and channel.delay)
+
         return Measure(
-            lambda channel: at(channel)[:, : 1 + len(self.positions)],
-            None if draws is None else lambda channel, sample: draws(channel, sample.sum(axis=1)),
+            lambda c: counts(c) * at(c)[:, : 1 + len(self.positions)],
+            None if draws is None else lambda c, sample: counts(c) * draws(c, sample.sum(axis=1)),
         )
 
 

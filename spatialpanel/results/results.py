@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ import pandas as pd
 from spatialpanel._typing import Floats
 from spatialpanel.diagnostics.battery import Diagnostics, battery
 from spatialpanel.errors import ModelError
+from spatialpanel.estimators.dynamic.stability import Stability, stability
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.factors import Factors, common_factors
 from spatialpanel.inference import HypothesisTest, inference_frame, p_values, z_values
 from spatialpanel.results.effects import fixed_effects
 from spatialpanel.results.impacts import Impacts, impacts
@@ -52,8 +54,11 @@ class Results:
         return self._labelled(p_values(self.tvalues.to_numpy()))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals, in the columns ``lower`` and ``upper``."""
-        ends = self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy()
+        """Intervals, in the columns ``lower`` and ``upper``.
+
+        They are normal; those of variance ratios and ranges, on a log scale.
+        """
+        ends = np.column_stack(self._estimate.intervals(alpha))
         return pd.DataFrame(ends, self._names, ["lower", "upper"])
 
     def cov_params(self) -> pd.DataFrame:
@@ -112,6 +117,7 @@ class Results:
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter, as R's broom gives it."""
         frame = inference_frame(self._estimate.values, self._estimate.errors, alpha)
+        frame["conf_low"], frame["conf_high"] = self._estimate.intervals(alpha)
         frame.insert(0, "term", self._names)
         return frame
 
@@ -152,6 +158,8 @@ class Results:
         self,
         method: str = "delta",
         *,
+        horizon: str | int | Iterable[str | int] | None = None,
+        cumulative: bool = True,
         variables: str | Sequence[str] | None = None,
         draws: int = 1000,
         seed: int = 0,
@@ -161,8 +169,21 @@ class Results:
         There is a row for each term. Terms that cannot change separately, as in ``x + I(x^2)``
         or ``x*z``, give way to derivatives averaged over the rows. ``variables`` asks for those
         of particular data columns. The result has ``by_unit``, ``by_order`` and ``of_change``.
+
+        ``horizon`` is ``"short"``, ``"long"``, a number of periods after the change, or a list of
+        these; 0 is the short run. With it, a regressor's time lags join its row. The change
+        lasts, so that later horizons approach the long run; unless ``cumulative`` is False, when
+        it is undone after one period.
         """
-        return impacts(self._estimate, method, draws, seed, variables)
+        return impacts(self._estimate, method, draws, seed, variables, horizon, cumulative)
+
+    def stability(self) -> Stability:
+        """Whether a dynamic model is stable, spatially cointegrated or explosive."""
+        return stability(self._estimate)
+
+    def common_factors(self) -> Factors:
+        """The ``factors`` and ``loadings`` of a model with ``csa()`` or ``factors()``."""
+        return common_factors(self._estimate)
 
     def predict(
         self,
