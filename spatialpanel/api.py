@@ -64,7 +64,8 @@ def fit(
     W_error
         The errors' weights, if they are not ``W``.
     method
-        ``"ml"``.
+        ``"ml"``, ``"gm"`` (instruments and moments) or ``"gmm"`` (dynamic panels); or an object
+        with settings: ``GM``, ``GMM``, ``DynamicML`` or ``CommonFactors``.
     correction
         ``"auto"`` removes the incidental-parameter bias of fixed effects. ``"none"`` is exactly
         the fit with dummy variables.

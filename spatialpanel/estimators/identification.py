@@ -87,8 +87,9 @@ def _check_random(
     if effect.spatial == "none":
         return
     term = f"re({grouping.name}, spatial={effect.spatial!r})"
-    if grouping.role != "unit":
-        raise ModelError(f"{term}: only the units' effects can be spatially correlated.")
+    nested = grouping.role == "other" and effect.spatial == "same" and not error.columns
+    if grouping.role != "unit" and not nested:
+        raise ModelError(f"{term}: here only the units' effects can be spatially correlated.")
     if effect.spatial == "same" and error.spatial is None:
         raise ModelError(
             f"{term} shares the errors' spatial process, but there is none. Pass error='sar', "

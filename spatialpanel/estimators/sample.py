@@ -180,8 +180,8 @@ def check_rank(r: Floats, lengths: Floats, names: Sequence[str], fixed: FixedEff
     partners += f" and the fixed effects for {effects}" if fixed else ""
     if response:
         raise ModelError(
-            f"The response {names[j]!r} is an exact linear function of {partners}, so the "
-            "likelihood has no maximum. Check that it was not computed from them."
+            f"The response {names[j]!r} is an exact linear function of {partners}, so there "
+            "is no error to model. Check that it was not computed from them."
         )
     raise ModelError(
         f"The regressors are collinear: {names[j]!r} is a linear combination of {partners}. "

@@ -8,6 +8,8 @@ from dense.panels import distances, dummies, over_rows
 from numpy.linalg import inv, slogdet
 from scipy.linalg import null_space, orth
 
+_NESTED = ("region", "same")
+
 
 @dataclass
 class Dense:
@@ -49,7 +51,7 @@ class Dense:
     def formula(self):
         effects = ["trend(unit)" if name == "trend" else f"fe({name})" for name in self.fixed]
         for name in self.random:
-            own = name == "unit" and self.spatial != "none"
+            own = self.spatial != "none" and (name == "unit" or (name, self.spatial) == _NESTED)
             effects.append(f"re({name}, spatial='{self.spatial}')" if own else f"re({name})")
         right = "x1 + x2" + " + W(x1)" * self.durbin + " + W(y)" * self.lag
         return f"y ~ {right}" + (" | " + " + ".join(effects) if effects else "")
@@ -79,6 +81,8 @@ class Dense:
             phi, Z = p["phi" if name == "unit" else f"phi_{name}"], dummies(self.data, name)
             if name == "unit" and self.spatial == "same":
                 inner = inner + phi * same
+            elif (name, self.spatial) == _NESTED:
+                inner = inner + phi * Z @ Z.T
             elif name == "unit" and self.spatial == "own":
                 size = Z.shape[1]
                 draws = np.ones((size, size)) if decay else np.eye(size)

@@ -56,6 +56,8 @@ CASES = [
     ("row", 0, {"error": "sec+ar1", "random": UNIT, "spatial": "same"}),
     ("row", 0, {"lag": True, "error": "decay+ar1", "random": UNIT}),
     ("row", 0, {"error": "decay", "random": UNIT, "spatial": "same"}),
+    ("row", 0, {"error": "sar", "random": ("region", "unit"), "spatial": "same"}),
+    ("row", 0.2, {"error": "sma", "random": ("region", "unit"), "spatial": "same"}),
     ("row", 0.2, {"lag": True, "error": "sar"}),
     ("row", 0.2, {"lag": True, "durbin": True, "fixed": BOTH}),
     ("binary", 0.2, {"lag": True, "error": "sar", "fixed": UNIT}),

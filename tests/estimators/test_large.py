@@ -58,6 +58,8 @@ def test_shared_probes_move_estimates_and_errors_very_little(terms, missing, mon
     call = drawn(terms, n=600, periods=3, missing=missing)
     exact = sp.fit(**call)
     monkeypatch.setattr(probes, "EXACT_ORDER", 0)
+    if not missing:  # so few probes as a panel of 60,000 units would get
+        monkeypatch.setattr(probes, "_ENTRIES", 32 * 600)
     result = sp.fit(**call)
     assert ((result.params - exact.params) / exact.bse).abs().max() < 1e-3
     assert 0 < (result.bse / exact.bse - 1).abs().max() < 1e-3
