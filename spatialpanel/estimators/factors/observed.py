@@ -45,7 +45,7 @@ class Observed:
         deterministic, redundant = len(names), []
         for name, average in zip(common.names, common.averages.T, strict=True):
             wider = np.column_stack([series, average])
-            if abs(np.linalg.qr(wider, mode="r")[-1, -1]) > TOLERANCE * np.linalg.norm(average):
+            if abs(np.linalg.qr(wider)[1][-1, -1]) > TOLERANCE * np.linalg.norm(average):
                 series, names = wider, [*names, f"csa({name})"]
             else:
                 redundant.append(name)
@@ -105,9 +105,8 @@ class Observed:
         found = self.basis.swapaxes(1, 2) @ self.wide(values[None])
         if not self.shared:
             found = self._own[1] @ found
-        found = np.linalg.solve(self._factored[1], found[..., 0].T).T
-        found[self.ranks < len(self.names)] = np.nan
-        return found
+        loadings = np.linalg.solve(self._factored[1], found[..., 0].T).T
+        return np.where((self.ranks < len(self.names))[:, None], np.nan, loadings)
 
     @cached_property
     def leverage(self) -> Floats:

@@ -183,8 +183,8 @@ def _principal(E: Floats, Z: Floats, r: int) -> tuple[Components, Floats]:
     gaps = np.maximum(spectrum[:r] - spectrum[r:, None], 1e-14 * spectrum[0])
     turns = rest.T @ (Z @ other + E @ along) / np.sqrt(gaps)
     hessian = inner(Z) - inner(along) - inner(turns)
-    sides = (other / sizes, top) if flipped else (top, other / sizes)
-    return Components(*sides, sizes, spectrum), hessian
+    factors, loadings = (other / sizes, top) if flipped else (top, other / sizes)
+    return Components(factors, loadings, sizes, spectrum), hessian
 
 
 def inner(stack: Floats) -> Floats:

@@ -72,7 +72,7 @@ def _regressions(
             f"{' in each half of its series' if spare else ''}, which {units.name} "
             f"{listing(units[short])} lack. {advice}"
         )
-    r = np.linalg.qr(observed.wide(data), mode="r")[:, :k]
+    r = np.asarray(np.linalg.qr(observed.wide(data), mode="r"))[:, :k]
     # Over all units each regressor has length 1.
     flat = (np.abs(r.diagonal(axis1=1, axis2=2)) <= 10 * TOLERANCE / len(units) ** 0.5).any(axis=1)
     if flat.any():
