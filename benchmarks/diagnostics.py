@@ -275,7 +275,7 @@ class Laboratory:
 
 
 def _panels(label: str, replications: int) -> int:
-    """splm's conditional tests are slow, and so far off that a few panels show it."""
+    """splm's conditional tests are slow and no default, so they get few panels."""
     slow = label.startswith("`baltagi_song_jung_koh") and "splm" in label
     return min(replications, 50) if slow else replications
 
