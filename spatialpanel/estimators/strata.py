@@ -55,9 +55,11 @@ class Covariance:
     @cached_property
     def _ones(self) -> Floats:
         """A constant series after Prais–Winsten."""
-        ones = np.ones(self.layout.periods)
-        serial = self.layout.serial
-        return ones if serial is None else serial.root(self.theta.psi) @ ones
+        if self.layout.serial is None:
+            return np.ones(self.layout.periods)
+        scale, carried = self.layout.serial.steps(self.theta.psi)
+        scale[1:] *= 1.0 - carried
+        return scale
 
     @property
     def direction(self) -> Floats:

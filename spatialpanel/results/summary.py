@@ -48,6 +48,7 @@ def effects_text(model: Model) -> str:
         for kind, names in (("fixed", fixed), ("random", random))
         if names
     ]
+    parts += [f"common factors ({design.common.text})"] if design.common else []
     return ", ".join(parts) or ("pooled" if design.panel.n_periods > 1 else "cross-section")
 
 

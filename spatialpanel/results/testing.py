@@ -93,6 +93,12 @@ def _check_comparable(small: Model, large: Model) -> None:
         )
     if not np.array_equal(small.weighted(a.y), large.weighted(b.y)):
         raise ModelError("The two fits must have the same observation weights.")
+    forms = [d.common and (d.common.averaged, d.common.names, d.common.count) for d in (a, b)]
+    if forms[0] != forms[1] or (a.common and not a.common.averaged and a.common.count is None):
+        raise ModelError(
+            "The two fits must have the same common factors, with their number given: a test of "
+            "the factors themselves has no chi-squared distribution."
+        )
     if small.n_effective != large.n_effective:
         raise ModelError(
             "correction='auto' transforms the fixed effects away, so fits with different effects "

@@ -76,6 +76,10 @@ class Experiment:
 
     def draw(self, rng, decay=None):
         """Keywords for ``fit``, with a new response."""
+        self.dense.data["y"] = self.response(rng)
+        return arguments(self.dense, decay)
+
+    def response(self, rng):
         mean, factor, reach = self._parts
         if self.noise in ("serial", "factor", "spatial"):
             u = self._dependent(self.dense.data, rng)
@@ -83,5 +87,4 @@ class Experiment:
             u = factor @ (rng.gamma(2.0, size=factor.shape[1]) - 2.0) / np.sqrt(2.0)
         else:
             u = factor @ rng.normal(size=len(mean))
-        self.dense.data["y"] = reach @ (mean + u)
-        return arguments(self.dense, decay)
+        return reach @ (mean + u)

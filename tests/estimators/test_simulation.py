@@ -1,4 +1,4 @@
-"""Quick Monte Carlo checks; benchmarks/coverage.py runs the long ones."""
+"""Quick Monte Carlo checks; benchmarks/static_study.py runs the long ones."""
 
 import numpy as np
 import pytest
@@ -12,10 +12,10 @@ UNIT, BOTH = ("unit",), ("unit", "time")
 
 def scores(experiment, names, **options):
     """(estimate − truth) / standard error, draws × names."""
-    results = [sp.fit(**experiment.draw(np.random.default_rng(r)), **options) for r in range(DRAWS)]
-    return np.array(
-        [[(r.params[n] - experiment.truth[n]) / r.bse[n] for n in names] for r in results]
-    )
+    first = sp.fit(**experiment.draw(np.random.default_rng(0)), **options)
+    results = [first.refit(experiment.response(np.random.default_rng(r))) for r in range(DRAWS)]
+    truth = [experiment.truth[name] for name in names]
+    return np.array([(r.params[names] - truth) / r.bse[names] for r in results])
 
 
 def assert_standard_normal(z):

@@ -92,6 +92,7 @@ def test_a_variance_is_tested_one_sided(produc):
         ((X, {}), (f"{X} + lag(unemp)", {}), "share their response and rows"),
         ((X, {}), (f"{X} + log(pc)", {"weights": "emp"}), "observation weights"),
         ((X, {}), (X, {}), "equally many"),
+        ((X, {}), (f"{X} | factors(1)", {"correction": "none"}), "same common factors"),
     ],
 )
 def test_likelihoods_that_do_not_compare_are_refused(produc, small, large, message):
