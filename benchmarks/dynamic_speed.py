@@ -3,7 +3,6 @@
 python benchmarks/dynamic_speed.py [units] [periods]
 """
 
-import inspect
 import resource
 import sys
 import time
@@ -30,8 +29,7 @@ def main(units=100_000, periods=20):
     later = data[data.time > 0]
     static = timed("static fit", lambda: sp.fit("y ~ W(y) + x | fe(unit, time)", later, W).nobs)[1]
     result, total = timed("dynamic fit", lambda: sp.fit(FORMULA, data, W))
-    if "horizon" in inspect.signature(result.impacts).parameters:
-        total += timed("long-run impacts", lambda: result.impacts(horizon="long"))[1]
+    total += timed("long-run impacts", lambda: result.impacts(horizon="long"))[1]
     print(f"{total / static:.2f} times the static fit\n{result.params}")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import os
 import sys
 import warnings
@@ -58,10 +59,11 @@ class InferenceWarning(SpatialPanelWarning):
 
 def warn(message: str, category: type[SpatialPanelWarning]) -> None:
     """Warn, pointing at the first frame outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    # A cached property puts a frame of functools between two of ours.
+    inside = (os.path.dirname(__file__) + os.sep, functools.__file__)
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

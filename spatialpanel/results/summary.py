@@ -35,6 +35,7 @@ def family(model: Model) -> tuple[str, str]:
         short = "GLS"
     others = [model.errors.process.title] if spec.spatial not in (None, "sar") else []
     others += ["AR(1)"] if spec.serial else []
+    name = f"dynamic {name}" if any(column.dynamic for column in design.columns) else name
     return short, f"{name} ({short})" + (f", {' and '.join(others)} errors" if others else "")
 
 
@@ -93,7 +94,8 @@ class Summary(Printable):
             line += f", AIC: {estimate.aic:.2f}, BIC: {estimate.bic:.2f}"
         yield line
         yield f"Standard errors: {estimate.covariance_name}"
-        if model.fixed and estimate.llf is not None:
+        static = not (model.design.common or any(c.dynamic for c in model.design.columns))
+        if model.fixed and estimate.llf is not None and static:
             yield f"Fixed effects: {_correction(model)}"
 
     def _sample(self) -> Iterator[str]:

@@ -27,7 +27,16 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.settings import Vcov, nested
 from spatialpanel.formula.design import Grouping
 
-_ESTIMATORS = ("auto", "analytic", "recentred", "jackknife", "unconditional", "mixed", "korniotis")
+_ESTIMATORS = (
+    "auto",
+    "analytic",
+    "recentred",
+    "jackknife",
+    "unconditional",
+    "mixed",
+    "korniotis",
+    "uncorrected",
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class DynamicML(Method):
         ``"unconditional"``: Elhorst's ML on first differences, for short stationary panels.
         ``"mixed"``: the same, with ``lambda`` from the bias-corrected estimator.
         ``"korniotis"``: bias-corrected least squares, for a model without ``W(y)``.
+        ``"uncorrected"``: the quasi-ML estimate that ``"analytic"`` starts from.
     separable
         Impose η = −τλ on the coefficient of ``W(lag(y))``.
     spatial_differences
@@ -133,9 +143,9 @@ class _Choice:
             check_halves(model)
             return jackknife(self.inference())
         biased = self.lasting or model.errors.spec.serial
-        if model.correction == "none" or not biased:
+        if model.correction == "none" or name == "uncorrected" or not biased:
             estimate = self.inference().estimate()
-            note = "These estimates have a bias of order 1/T, which correction='auto' removes."
+            note = "These estimates have a bias of order 1/T, which the default estimator removes."
             return replace(estimate, method="QML", notes=estimate.notes + (note,) * biased)
         if name == "auto":
             return self.automatic()
@@ -185,9 +195,12 @@ class _Choice:
         source = "Lee and Yu" if "time" in model.fixed.roles else "Yu, de Jong and Lee"
         source += ", extended to AR(1) errors and iterated" if serial else ""
         note = f"The bias of order 1/T is removed analytically ({source})."
-        if self.lasting and (model.design.panel.n_periods < 10 or self.modulus >= self.persistent):
+        if self.lasting and (model.design.panel.n_periods < 20 or self.modulus >= self.persistent):
             other = "method='gmm'" if serial else "DynamicML('recentred')"
-            note += f" With so few periods some bias remains: compare with {other}."
+            note += (
+                " With so few periods some bias remains, and the intervals cover too seldom: "
+                f"compare with {other}."
+            )
         if serial:
             bias = LargeT(model, self.terms, self.lag)
             return recentred(self.surface, bias, self.vcov, self.tie, method, note)

@@ -36,7 +36,7 @@ CIGARETTES = {
         [0.01301, 0.03366, 0.01387, 0.00799, 0.03141],
     ),
     "p + m + W(p) + W(m) | fe(state, year)": (
-        None,
+        [0.82359, -0.01096, -0.30004, 0.12194, 0.15947, -0.03382, 0.07694],
         [0.86457, -0.01530, -0.26598, 0.09980, 0.17039, -0.02237, 0.07634],
         [0.01266, 0.03793, 0.02274, 0.02927, 0.04349, 0.03892, 0.03751],
     ),
@@ -52,7 +52,9 @@ def test_cigarette_demand_is_reproduced(rest):
     np.testing.assert_allclose(result.params, corrected, atol=1e-5)
     # The reference counts T = 29 periods, and the library the 28 that the effects leave.
     np.testing.assert_allclose(result.bse * np.sqrt(28 / 29), errors, atol=1e-5)
-    if plain:
+    result = sp.fit(*call, index=("state", "year"), method=sp.DynamicML("uncorrected"))
+    np.testing.assert_allclose(result.params, plain, atol=1e-5)
+    if "year" not in rest:
         result = sp.fit(*call, index=("state", "year"), correction="none")
         np.testing.assert_allclose(result.params, plain, atol=1e-5)
         np.testing.assert_allclose(result.bse, errors, atol=1e-5)
