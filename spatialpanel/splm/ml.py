@@ -119,9 +119,8 @@ def fit_spml(
         title = ""
     spec = Specification(effects, lag, "sar" if error else None, listw2)
     spec = replace(spec, correction="auto" if lee_yu else "none")
-    rest = {name: value for name, value in options.items() if name != "LeeYu"}
     settings |= {"LeeYu": True} if lee_yu else {}
-    return _fit("spml", problem, spec, title, settings, rest)
+    return _fit("spml", problem, spec, title, settings, options)
 
 
 def spreml(
@@ -167,7 +166,7 @@ def _fit(
 ) -> SplmResults:
     # An interval would confine the search and so may move the estimate, but None does not.
     unset = [name for name in ("interval", "interval1", "interval2") if options.get(name) is None]
-    check_dots(function, options, (*IDLE, "Hess", "hess", *unset))
+    check_dots(function, options, (*IDLE, "LeeYu", "Hess", "hess", *unset))
     hessian = [flag(name, options.get(name, False)) for name in ("Hess", "hess")]
     model, names = build(problem, _second_matrix(spec, problem.listw))
     solution = maximise(model)

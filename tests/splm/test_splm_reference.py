@@ -218,6 +218,19 @@ def test_effects_are_splms_with_the_errors_of_a_fit_with_dummies():
     assert_allclose(res.cov_params(), dense[48:, 48:], rtol=1e-5)
 
 
+def test_impacts_are_splms():
+    res = splm.spml(FORMULA, DATA, listw=W, lag=True, spatial_error="none")
+    found = splm.impacts(res, listw=W, time=17).estimates  # against splm 1.6-5 with spatialreg
+    assert_allclose(found["direct"], [-0.04750368, 0.19114153, 0.63745978, -0.004570274], rtol=1e-6)
+    assert_allclose(found["total"], [-0.06422331, 0.25841666, 0.8618233, -0.00617885], rtol=1e-6)
+
+
+def test_sphtest_keeps_the_sign_of_a_negative_statistic():
+    with pytest.warns(sp.InferenceWarning, match="not positive definite"):
+        test = splm.sphtest("log(gsp) ~ log(pc) + log(hwy)", DATA, None, W, "sarar", "GM")
+    assert test.statistic == pytest.approx(-1811.121, rel=0.01)  # splm 1.6-5 reports +1811.121
+
+
 def test_hess_inverts_the_hessian_of_the_dense_likelihood():
     res = splm.spml(FORMULA, DATA, listw=W, lag=True, Hess=True)
     y, x = (v - DUMMIES["individual"] @ (DUMMIES["individual"].T @ v) / 17 for v in (Y, X))
