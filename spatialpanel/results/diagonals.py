@@ -108,7 +108,7 @@ def choose_probes(
     generator = np.random.default_rng(seed)
     sample = generator.choice(size, min(size, int(np.clip(_EXACT // order, 8, 32))), replace=False)
     picks = sparse.csc_array(indicators(sample, size).T)
-    left, right = (np.hstack([M.T(z) for z in _batches(picks, length)]) for M in (U, V))
+    left, right = (np.hstack([M.T(z) for z in batches(picks, length)]) for M in (U, V))
     exact = np.einsum("ij,ij->j", left, right)
     scale = np.maximum(np.abs(exact), max(floor, 1e-6 * np.abs(exact).max(), 1e-300))
     signs = generator.choice([-1.0, 1.0], order)
@@ -128,7 +128,7 @@ def choose_probes(
 
 def probed_diagonal(U: Operator, V: Operator, probes: Sparse, length: int) -> Floats:
     total = np.zeros(())
-    for z in _batches(probes, length):
+    for z in batches(probes, length):
         left = U(z)
         total = total + np.einsum("ij,ij->i", left, left if V is U else V(z))
     return total
@@ -141,7 +141,7 @@ def product_diagonal(
     return probed_diagonal(U, V, choose_probes(U, V, size, cells, length, seed, floor), length)
 
 
-def _batches(probes: Sparse, length: int) -> Iterator[Floats]:
+def batches(probes: Sparse, length: int) -> Iterator[Floats]:
     width = max(1, _BATCH // length)
     for start in range(0, probes.shape[1], width):
         yield probes[:, start : start + width].toarray(order="F")

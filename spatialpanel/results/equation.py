@@ -8,6 +8,7 @@ Its coefficients are kept as one vector (δ, τ_1..τ_p, η_1..η_p). A static m
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,8 @@ class Equation:
         if self.terms.growth:
             response = self.model.design.response
             notes.append(f"They are on the level whose change is the response, {response}.")
+        if self.model.design.common is not None:
+            notes.append("The common factors are held fixed.")
         if self.order and self.lag is not None and len(self.lag.filters) > 1:
             notes.append("Each period's units and weights are taken to last, and then averaged.")
         return tuple(notes)
@@ -95,17 +98,15 @@ class Equation:
             inside &= _roots_inside(np.concatenate([now[None], -past])).all(axis=1)
         return inside
 
-    @property
+    @cached_property
     def critical(self) -> Any:
         """The eigenvalues at which the largest root is sought.
 
         Along the real line a first-order root is monotone, so the ends suffice. The complex
         eigenvalues of a large W are out of reach.
         """
-        if not hasattr(self, "_critical"):
-            linked = [f for f in (self.lag.filters if self.lag else ()) if f.matrix.nnz]
-            self._critical = np.concatenate([self._spectrum(f) for f in linked] or [np.zeros(1)])
-        return self._critical
+        linked = [f for f in (self.lag.filters if self.lag else ()) if f.matrix.nnz]
+        return np.concatenate([self._spectrum(f) for f in linked] or [np.zeros(1)])
 
     def _spectrum(self, single: SpatialFilter) -> Any:
         if single.n <= _DENSE and (self.order > 1 or symmetrise(single.matrix) is None):

@@ -1,4 +1,4 @@
-"""Rows for impacts over time, in which a regressor's lags count as that regressor, arriving late."""
+"""Rows for impacts over time, in which a regressor's lags are that regressor, arriving late."""
 
 from __future__ import annotations
 

@@ -15,6 +15,7 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.results.channels import Channel
 from spatialpanel.results.equation import Equation
 from spatialpanel.results.long_run import LongRun
+from spatialpanel.results.over_time import OverTime
 from spatialpanel.results.propagation import Measure, Propagation, SamePeriod
 
 MOST_PERIODS = 500
@@ -86,7 +87,7 @@ class Horizons:
         parts: list[Propagation] = [LongRun(equation)] if self.long else []
         notes = (self.note, *equation.notes)
         if self.periods:
-            raise ModelError("Finite horizons are not available yet.")
+            parts.insert(0, OverTime(equation, self.periods, self.cumulative, channels))
         return parts[0] if len(parts) == 1 else _Joined(parts), notes
 
 

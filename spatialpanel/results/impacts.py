@@ -11,7 +11,7 @@ the coefficients and their uncertainty.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -31,7 +31,7 @@ from spatialpanel.errors import (
     warn,
 )
 from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.results.channels import Regressors, Rows
+from spatialpanel.results.channels import Channel, Part, Regressors, Rows
 from spatialpanel.results.equation import is_dynamic
 from spatialpanel.results.fitted import require_stable
 from spatialpanel.results.folding import FoldedRegressors
@@ -82,27 +82,37 @@ class Analysis:
 
     def _delta(self, measure: Measure) -> tuple[Floats, Floats]:
         estimate, at = self.estimate, cache(measure.at)
-        values, variances = [], []
+        values, errors = [], []
         for parts in self.rows.values():
-            found = np.array([part.scale * at(part.channel) for part in parts])
-            used = [part.column for part in parts]
+            used, found = _by_column(parts, at)
             total = np.einsum("c,cmj->mj", estimate.values[used], found)
             gradient = np.concatenate([found[..., 0].T, total[:, 1:]], axis=1)
             used += self.propagation.positions
             values.append(total[:, 0])
-            variances.append((gradient @ estimate.covariance[used][:, used] * gradient).sum(axis=1))
-        return np.array(values), np.sqrt(np.maximum(variances, 0.0))
+            errors.append(delta_errors(estimate, used, gradient))
+        return np.array(values), np.array(errors)
 
     def _simulated(self, measure: Measure) -> Floats | None:
         sample, draws = self.sample, measure.draws
         if sample is None or draws is None:
             return None
         at = cache(lambda channel: draws(channel, sample[:, self.propagation.positions]))
-        rows = [
-            sum(part.scale * sample[:, part.column] * at(part.channel) for part in parts)
-            for parts in self.rows.values()
-        ]
+        columns = (_by_column(parts, at) for parts in self.rows.values())
+        rows = [np.einsum("dc,cmd->md", sample[:, used], found) for used, found in columns]
         return np.moveaxis(np.array(rows), -1, 0)
+
+
+def _by_column(parts: list[Part], at: Callable[[Channel], Floats]) -> tuple[list[int], Floats]:
+    """The columns, and each one's measure.
+
+    The two parts of ``diff(x)`` cancel in the long run, and their rounding is no impact.
+    """
+    columns, found = list(dict.fromkeys(part.column for part in parts)), []
+    for j in columns:
+        own = np.array([part.scale * at(part.channel) for part in parts if part.column == j])
+        total = own.sum(axis=0)
+        found.append(total * (np.abs(total) > 1e-9 * np.abs(own).max(axis=0)))
+    return columns, np.array(found)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,7 +140,7 @@ class Impacts(ImpactTable):
         ``units`` is a label or a list of them, for a change of 1 in each; or a mapping or Series
         from label to the size of the change.
         """
-        measure = self._analysis.propagation.of_change(_change(units, self._units))
+        measure = self._analysis.propagation.of_change(read_change(units, self._units))
         return self._analysis.table(measure, ("effect",), self._units)
 
     @property
@@ -183,6 +193,12 @@ def analyse(
     return Analysis(estimate, rows, propagation, notes, sample, horizons=labels)
 
 
+def delta_errors(estimate: Estimate, positions: list[int], gradient: Floats) -> Floats:
+    """√g′Vg, where the last axis of ``gradient`` runs over the ``positions``."""
+    variances = (gradient @ estimate.covariance[positions][:, positions] * gradient).sum(axis=-1)
+    return np.asarray(np.sqrt(np.maximum(variances, 0.0)))
+
+
 def require_identified(estimate: Estimate, positions: Sequence[int]) -> None:
     for j in positions:
         if not np.isfinite(estimate.covariance[j, j]):
@@ -222,7 +238,7 @@ def draw_parameters(
     return kept[:draws], (note,) * (len(kept) < tried)
 
 
-def _change(given: Any, units: pd.Index) -> Floats:
+def read_change(given: Any, units: pd.Index) -> Floats:
     """The size of the change in each unit."""
     if isinstance(given, Mapping | pd.Series):
         labels, sizes = list(given.keys()), [size for _, size in given.items()]

@@ -22,7 +22,7 @@ _POWER_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class Block:
     """Periods that share their units, their filter and their M."""
 
     firsts: Integers  #: the first row of each
@@ -50,8 +50,8 @@ class Multipliers:
     """A model's multipliers, with the work that they share."""
 
     model: Model
-    _blocks: dict[tuple[str, ...], list[_Block]] = field(default_factory=dict)
-    _diagonals: dict[tuple[SpatialFilter | _Block, float], Floats] = field(default_factory=dict)
+    _blocks: dict[tuple[str, ...], list[Block]] = field(default_factory=dict)
+    _diagonals: dict[tuple[SpatialFilter | Block, float], Floats] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[type[Multipliers], tuple[Model]]:
         return Multipliers, (self.model,)
@@ -59,12 +59,12 @@ class Multipliers:
     def __getitem__(self, channel: Channel) -> Multiplier:
         return Multiplier(self, channel)
 
-    def blocks(self, chain: tuple[str, ...]) -> list[_Block]:
+    def blocks(self, chain: tuple[str, ...]) -> list[Block]:
         if chain not in self._blocks:
             self._blocks[chain] = self._distinct(chain)
         return self._blocks[chain]
 
-    def _distinct(self, chain: tuple[str, ...]) -> list[_Block]:
+    def _distinct(self, chain: tuple[str, ...]) -> list[Block]:
         design, lag = self.model.design, self.model.lag
         panel, matrices = design.panel, [design.weights[key] for key in chain]
         keys = [w.block_of for w in (*matrices, *([] if lag is None else [lag.weights]))]
@@ -79,10 +79,21 @@ class Multipliers:
             size = panel.starts[t + 1] - panel.starts[t]
             M = reduce(lambda a, b: b @ a, factors or [sparse.eye_array(size, format="csr")])
             own = None if lag is None else lag.filters[lag.weights.block_of[t]]
-            found.append(_Block(panel.starts[periods], own, M))
+            found.append(Block(panel.starts[periods], own, M))
         return found
 
-    def diagonal(self, block: _Block, chain: tuple[str, ...], lam: float) -> Floats:
+    def units(self, block: Block) -> Integers:
+        return self.model.design.panel.unit[block.firsts[0] :][: block.M.shape[0]]
+
+    def unit_means(self, chain: tuple[str, ...], sums: list[Floats]) -> Floats:
+        """From each block's sums over its periods."""
+        panel = self.model.design.panel
+        out = np.zeros((panel.n_units, *sums[0].shape[1:]))
+        for block, part in zip(self.blocks(chain), sums, strict=True):
+            out[self.units(block)] += part
+        return (out.T / np.bincount(panel.unit)).T
+
+    def diagonal(self, block: Block, chain: tuple[str, ...], lam: float) -> Floats:
         """The diagonal of A⁻¹M."""
         f = block.filter
         if f is None:
@@ -115,7 +126,7 @@ class Multiplier:
         self._power = len(channel.chain) if simple else None
 
     @cached_property
-    def _blocks(self) -> list[tuple[_Block, Floats]]:
+    def _blocks(self) -> list[tuple[Block, Floats]]:
         blocks = self._shared.blocks(self._channel.chain)
         return [(block, block.summed(self._channel.slopes)) for block in blocks]
 
@@ -207,23 +218,13 @@ class Multiplier:
             # What is left for a unit without links is rounding error, and so is its slope.
             part[np.abs(part[..., 0]) < 1e-13 * np.abs(own[:, :1])] = 0.0
             parts.append(part)
-        return self._unit_means(parts)
+        return self._shared.unit_means(self._channel.chain, parts)
 
     def of_change(self, lam: float, change: Floats) -> Floats:
         """The response of each unit to ``change`` over the units, and its derivative in λ."""
-        return self._unit_means(
-            [b.spread(lam, b.M @ (d * change[self._units(b)])) for b, d in self._blocks]
-        )
-
-    def _units(self, block: _Block) -> Integers:
-        return self._model.design.panel.unit[block.firsts[0] :][: block.M.shape[0]]
-
-    def _unit_means(self, sums: list[Floats]) -> Floats:
-        panel = self._model.design.panel
-        out = np.zeros((panel.n_units, *sums[0].shape[1:]))
-        for (block, _), part in zip(self._blocks, sums, strict=True):
-            out[self._units(block)] += part
-        return (out.T / np.bincount(panel.unit)).T
+        shared = self._shared
+        parts = [b.spread(lam, b.M @ (d * change[shared.units(b)])) for b, d in self._blocks]
+        return shared.unit_means(self._channel.chain, parts)
 
 
 def _power_traces(W: Sparse, M: Sparse, count: int) -> Floats:

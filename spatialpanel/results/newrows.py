@@ -73,7 +73,7 @@ class NewRows:
     @cached_property
     def periods(self) -> Integers:
         """The same for the periods."""
-        return _find(self.fitted.design.panel.clock, self.design.panel.clock)
+        return find(self.fitted.design.panel.clock, self.design.panel.clock)
 
     @cached_property
     def twins(self) -> Integers:
@@ -81,7 +81,7 @@ class NewRows:
         old, new = self.fitted.design.panel, self.design.panel
         unit, period = self.units[new.unit], self.periods[new.period]
         cells = np.where((unit < 0) | (period < 0), -1, period * old.n_units + unit)
-        return _find(old.period * old.n_units + old.unit, cells)
+        return find(old.period * old.n_units + old.unit, cells)
 
     @cached_property
     def fresh(self) -> Booleans:
@@ -118,6 +118,11 @@ class NewRows:
         fixed = self.fitted.fixed
         if self.design is self.fitted.design:
             return fixed.matrix
+        if len(self.design.fixed) != len(self.fitted.design.fixed):
+            raise DataError(
+                "Spatial differences leave an effect for each period, which new data lack. Only "
+                "the fitted rows can be predicted, by predict() without data."
+            )
         full = side_by_side([self._dummies(d) for d in fixed.dummies])
         basis = sparse.csr_array(full[:, np.flatnonzero(np.concatenate(fixed.kept))])
         if basis.shape != full.shape:
@@ -263,7 +268,7 @@ def _weights(design: Design) -> Floats:
     return np.ones(design.panel.n_rows) if design.row_weights is None else design.row_weights
 
 
-def _find(known: Integers, wanted: Integers) -> Integers:
+def find(known: Integers, wanted: Integers) -> Integers:
     """Positions in the sorted ``known``, or −1."""
     places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
     return np.where(known[places] == wanted, places, -1)

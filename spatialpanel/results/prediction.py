@@ -8,6 +8,7 @@ With r = Ay − Xβ on the fitted rows (o), the predictors of the new rows (n) a
 
 So each is A⁻¹(Xβ + P r) for some P, and at known parameters its error is A⁻¹(u_n − P u_o).
 On a fitted row, ``blup`` is the mean given all other rows (Kelejian and Prucha 2007).
+In a dynamic model X holds the lagged response: as observed, or after the fit as forecast.
 """
 
 from __future__ import annotations
@@ -46,7 +47,9 @@ from spatialpanel.results.diagonals import (
     probed_diagonal,
     product_diagonal,
 )
+from spatialpanel.results.equation import is_dynamic
 from spatialpanel.results.fitted import Fitted, require_stable
+from spatialpanel.results.forecasts import Future, Recursion, linear_terms, steps_ahead
 from spatialpanel.results.newrows import NewRows
 
 KINDS = ("trend", "reduced", "blup")
@@ -64,7 +67,12 @@ class NewData:
 
 
 def predict(
-    estimate: Estimate, data: NewData, kind: str, intervals: bool | str, alpha: float
+    estimate: Estimate,
+    data: NewData,
+    kind: str,
+    intervals: bool | str,
+    alpha: float,
+    one_step: bool = False,
 ) -> pd.Series | pd.DataFrame:
     check_option("kind", kind, KINDS)
     if isinstance(intervals, bool | np.bool_):
@@ -77,12 +85,17 @@ def predict(
             "intervals='prediction', or kind='reduced'."
         )
     reach = critical_value(alpha)
-    if any(column.dynamic for column in estimate.model.design.columns):
-        raise ModelError("predict() is not available for models with lags of the response.")
+    if not isinstance(one_step, bool | np.bool_):
+        raise ModelError(f"one_step={one_step!r} must be True or False.")
     require_stable(estimate, "predictions")
     fit = Fitted(estimate)
+    future = None if one_step else _future(estimate, data, kind)
+    if future is not None:
+        data = replace(data, table=future.with_stand_ins(data.weights))
     rows = new_rows(estimate, data, kind, intervals == "prediction")
-    values, variance = predictions(fit, rows, kind, intervals)
+    if future is not None:
+        future.check(rows.design)
+    values, variance = predictions(fit, rows, kind, intervals, recursive=future is not None)
     panel = rows.design.panel
     # New data keep all their rows, so that the result can be put beside them.
     kept = np.sort(panel.rows) if data.table is None else np.arange(len(panel.row_index))
@@ -93,6 +106,22 @@ def predict(
         return pd.Series(values, index, name="prediction")
     ends = {"lower": values - reach * errors, "upper": values + reach * errors}
     return pd.DataFrame({"prediction": values, "std_error": errors, **ends}, index)
+
+
+def _future(estimate: Estimate, data: NewData, kind: str) -> Future | None:
+    """The new rows, if forecasts of some are the regressors of others."""
+    if data.table is None or not is_dynamic(estimate):
+        return None
+    future = Future.of(estimate.model.design, data.table)
+    if not future.recursive:
+        return None
+    linear_terms(estimate.model.design)
+    if kind == "trend":
+        raise ModelError(
+            "kind='trend' takes the lagged response as known, so it reaches one period ahead. Use "
+            "kind='reduced', or one_step=True."
+        )
+    return future
 
 
 def new_rows(estimate: Estimate, data: NewData, kind: str, outcomes: bool) -> NewRows:
@@ -138,13 +167,15 @@ def _check_range(estimate: Estimate, model: Model) -> None:
             )
 
 
-def predictions(fit: Fitted, rows: NewRows, kind: str, intervals: str) -> tuple[Floats, Floats]:
+def predictions(
+    fit: Fitted, rows: NewRows, kind: str, intervals: str, recursive: bool = False
+) -> tuple[Floats, Floats]:
     """The predictions in the design's row order, and their variances; zero if none are asked."""
     values, variance = np.zeros((2, rows.design.panel.n_rows))
     if kind == "blup":
         _check_conditional(rows)
     if kind != "blup" or rows.fresh.any():
-        predictor = Predictor(fit, rows, kind)
+        predictor = (Forecaster if recursive else Predictor)(fit, rows, kind)
         values = predictor.values.copy()
         if intervals:
             variance = predictor.variance(outcomes=intervals == "prediction")
@@ -162,7 +193,12 @@ def predictions(fit: Fitted, rows: NewRows, kind: str, intervals: str) -> tuple[
 
 
 def _check_conditional(rows: NewRows) -> None:
-    panel = rows.design.panel
+    panel, fitted = rows.design.panel, rows.fitted.design
+    if any(c.dynamic for c in fitted.columns) and steps_ahead(fitted, panel).min() <= 0:
+        raise ModelError(
+            "In a dynamic model, kind='blup' is for the periods after the fit only. Leave the "
+            "earlier rows out, or use kind='reduced'."
+        )
     if len(altered := np.flatnonzero(rows.altered())):
         raise DataError(
             "In a fitted period, kind='blup' predicts each fitted row from the others, but the "
@@ -188,10 +224,18 @@ class Predictor:
 
     @cached_property
     def values(self) -> Floats:
+        return self._spread(self._trend)
+
+    @property
+    def _regressors(self) -> Floats:
+        return self.rows.design.X
+
+    @property
+    def _trend(self) -> Floats:
         trend = self.rows.design.X @ self.fit.estimate.beta
         if self._carried is not None:
             trend = trend + self._carried(self.fit.columns()[:, -1:])[:, 0]
-        return self._spread(trend)
+        return np.asarray(trend)
 
     def variance(self, outcomes: bool) -> Floats:
         """Of the estimated mean; or with ``outcomes``, of the prediction error."""
@@ -233,7 +277,7 @@ class Predictor:
         return P
 
     def _parameter_variance(self) -> Floats:
-        lag, columns = self.rows.model.lag, [self.rows.design.X]
+        lag, columns = self.rows.model.lag, [self._regressors]
         if lag is not None:
             columns.append(lag.lag(self.values) * (self.kind != "trend"))
         slopes = stack(columns)
@@ -274,6 +318,31 @@ class Predictor:
         local = Covariance(errors.layout, replace(theta, phi=tuple(phis)))
         M = R @ Operator.symmetric(local.apply) @ R.T
         return total + product_diagonal(IDENTITY, M, size, Cells.rows(model), length, model.seed)
+
+
+class Forecaster(Predictor):
+    """With the whole level equation in the place of A, so that errors and the parameters'
+    uncertainty pass from each step to the next."""
+
+    @cached_property
+    def _recursion(self) -> Recursion:
+        return Recursion(self.fit.estimate, self.rows)
+
+    @cached_property
+    def _path(self) -> tuple[Floats, Floats]:
+        return self._recursion.run(self._trend)
+
+    @cached_property
+    def values(self) -> Floats:
+        return self._path[0]
+
+    @property
+    def _regressors(self) -> Floats:
+        return self._path[1]
+
+    @cached_property
+    def _spread(self) -> Operator:
+        return self._recursion.spread
 
 
 def _effect_cells(model: Model) -> Cells:

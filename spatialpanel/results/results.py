@@ -14,8 +14,11 @@ from spatialpanel.errors import ModelError
 from spatialpanel.estimators.dynamic.stability import Stability, stability
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import Factors, common_factors
+from spatialpanel.estimators.refit import refit
 from spatialpanel.inference import HypothesisTest, inference_frame, p_values, z_values
+from spatialpanel.results.adjustment import Convergence, convergence, impulse_response
 from spatialpanel.results.effects import fixed_effects
+from spatialpanel.results.impact_table import ImpactTable
 from spatialpanel.results.impacts import Impacts, impacts
 from spatialpanel.results.prediction import NewData, predict
 from spatialpanel.results.random_effects import random_effects
@@ -177,6 +180,20 @@ class Results:
         """
         return impacts(self._estimate, method, draws, seed, variables, horizon, cumulative)
 
+    def impulse_response(
+        self, units: Any, periods: int = 10, *, cumulative: bool = False
+    ) -> ImpactTable:
+        """The ``effect`` on every unit, from horizon 0 to ``periods``, of a shock to some.
+
+        The shock is added to the equation once, or with ``cumulative`` in every period. ``units``
+        is a label or a list of them, for shocks of 1; or a mapping from label to size.
+        """
+        return impulse_response(self._estimate, units, periods, cumulative)
+
+    def convergence(self, alpha: float = 0.05) -> Convergence:
+        """A dynamic model's convergence ``effects``, and the ``half_life`` of a shock."""
+        return convergence(self._estimate, alpha)
+
     def stability(self) -> Stability:
         """Whether a dynamic model is stable, spatially cointegrated or explosive."""
         return stability(self._estimate)
@@ -193,6 +210,7 @@ class Results:
         kind: str = "reduced",
         intervals: bool | str = False,
         alpha: float = 0.05,
+        one_step: bool = False,
         W_error: Any = None,
         W_named: Mapping[str, Any] | None = None,
         weights: Any = None,
@@ -211,11 +229,22 @@ class Results:
         intervals
             True or ``"prediction"`` for an outcome, ``"confidence"`` for the mean. The result is
             then a DataFrame of ``prediction``, ``std_error``, ``lower`` and ``upper``.
+        one_step
+            A dynamic model predicts fitted periods from the observed past, and later ones from
+            its own forecasts. With True, later ones too use the past response, from ``data``.
         W, W_error, W_named, weights
             As in ``fit``, for the new rows. Matrices that are left out are the fitted ones.
         """
         new = NewData(data, W, W_error, W_named, weights)
-        return predict(self._estimate, new, kind, intervals, alpha)
+        return predict(self._estimate, new, kind, intervals, alpha, one_step)
+
+    def refit(self, y: Any) -> Results:
+        """The same model fitted to a new response, for simulation and the bootstrap.
+
+        ``y`` is a vector over the caller's rows, or a Series. The design and the factorisations
+        of W are reused.
+        """
+        return Results(refit(self._estimate, y))
 
     def diagnostics(self) -> Diagnostics:
         """The specification tests that suit this model."""
