@@ -1,5 +1,8 @@
 """Spatial panel econometrics from an R-style formula."""
 
+from importlib import import_module
+from types import ModuleType
+
 from spatialpanel import datasets, diagnostics, weights
 from spatialpanel.api import fit
 from spatialpanel.errors import (
@@ -23,6 +26,7 @@ from spatialpanel.estimators.robust.settings import Cluster, DriscollKraay, Spat
 from spatialpanel.estimators.settings import DistanceDecay
 from spatialpanel.inference import HypothesisTest
 from spatialpanel.linalg import logdet
+from spatialpanel.results.impact_table import ImpactTable
 from spatialpanel.results.impacts import Impacts
 from spatialpanel.results.results import Results
 from spatialpanel.weights import Weights, read_weights
@@ -43,6 +47,7 @@ __all__ = [
     "DynamicML",
     "FormulaError",
     "HypothesisTest",
+    "ImpactTable",
     "Impacts",
     "InferenceWarning",
     "MissingExtraError",
@@ -58,5 +63,13 @@ __all__ = [
     "fit",
     "logdet",
     "read_weights",
+    "splm",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """``splm`` is imported on first use, since most programs never need it."""
+    if name == "splm":
+        return import_module("spatialpanel.splm")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -64,7 +64,7 @@ def bsktest(
     found = diagnostics.baltagi_song_koh(res, _BSK[test], standardize=standardize)
     if standardize and test == "LM2":
         theirs = diagnostics.baltagi_song_koh(res, "error", standardize=True, convention="splm")
-        return _beside(theirs, found, "baltagi_song_koh")
+        return _beside(found, theirs, "baltagi_song_koh")
     return found if test in ("LMH", "LM2") else _two_sided(found, signed=test == "LM1")
 
 
@@ -94,8 +94,8 @@ def bsjktest(
     """Baltagi, Song, Jung and Koh's tests for spatial errors, AR(1) and random effects.
 
     ``"C.1"``, ``"C.2"`` and ``"C.3"`` test for those three in turn, each allowing for the others,
-    and ``"J"`` for all. splm's conditional statistics are not χ². They are reproduced, with a
-    warning that gives the valid test's statistic and p-value.
+    and ``"J"`` for all. splm's conditional statistics are not χ², so these are the valid
+    ones, with splm's in the notes.
     """
     check_dots("bsjktest", options, IDLE)
     test = _BSJK[choice("test", test, list(_BSJK))]
@@ -103,19 +103,17 @@ def bsjktest(
     res = _least_squares(Problem(x, data, index, required("listw", listw), variables))
     valid = diagnostics.baltagi_song_jung_koh(res, test)
     if test == "joint" or not res._estimate.model.design.panel.balanced:
-        return valid  # splm refuses an unbalanced panel, so there is nothing to reproduce.
+        return valid  # splm refuses an unbalanced panel, so there is nothing to compare.
     theirs = diagnostics.baltagi_song_jung_koh(res, test, convention="splm")
-    found = _beside(theirs, valid, "baltagi_song_jung_koh")
-    warn(" ".join(found.notes[-2:]), InferenceWarning)
-    return found
+    return _beside(valid, theirs, "baltagi_song_jung_koh")
 
 
-def _beside(theirs: HypothesisTest, valid: HypothesisTest, function: str) -> HypothesisTest:
+def _beside(valid: HypothesisTest, theirs: HypothesisTest, function: str) -> HypothesisTest:
     note = (
-        f"The valid test, sp.diagnostics.{function}, gives {valid.statistic:.6g} with a p-value "
-        f"of {valid.pvalue:.4g}."
+        f"splm gives {theirs.statistic:.6g}, which does not have this distribution; "
+        f"sp.diagnostics.{function}(..., convention='splm') reproduces it."
     )
-    return replace(theirs, notes=(*theirs.notes, note))
+    return replace(valid, notes=(*valid.notes, note))
 
 
 def slmtest(

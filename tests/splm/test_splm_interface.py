@@ -231,10 +231,11 @@ def test_rwtest_falls_back_to_within_residuals_on_a_short_panel():
     assert test.statistic == splm.rwtest(FORMULA, short, W, model="within").statistic
 
 
-def test_bsjktests_conditional_statistics_warn_with_the_valid_one():
+def test_bsjktests_conditional_statistics_are_the_valid_ones():
     valid = sp.diagnostics.baltagi_song_jung_koh(sp.fit(FORMULA, DATA, W, index=INDEX), "serial")
-    with pytest.warns(sp.InferenceWarning, match=f"{valid.statistic:.6g}"):
-        splm.bsjktest(FORMULA, DATA, listw=W, test="C.2")
+    assert splm.bsjktest(FORMULA, DATA, listw=W, test="C.2").statistic == pytest.approx(
+        valid.statistic
+    )
 
 
 def test_bsktests_p_values_stay_below_one_under_negative_correlation():

@@ -107,7 +107,23 @@ def test_moments_weights_is_the_partially_weighted_estimator(case):
     assert_allclose(run(case).params, own.params)
 
 
-@each(lambda case: "statistic" in case and "differs" not in case)
+def is_invalid(case):
+    test = case["args"].get("test", "")
+    return test.startswith("C.") or (test == "LM2" and case["args"].get("standardize", False))
+
+
+@each(is_invalid)
+def test_invalid_statistics_give_way_to_valid_ones_and_stand_in_the_notes(case):
+    test = run(case)
+    assert float(test.notes[-1].split()[2].rstrip(",")) == pytest.approx(
+        case["statistic"], rel=1e-3
+    )
+    # tests/diagnostics checks the formulas behind these against dense score tests.
+    valid = {"C.1": 344.4, "C.2": 491.2, "C.3": 0.37, "LM2": 11.85}
+    assert test.statistic == pytest.approx(valid[case["args"]["test"]], rel=2e-4, abs=0.005)
+
+
+@each(lambda case: "statistic" in case and "differs" not in case and not is_invalid(case))
 def test_tests_agree_with_splm(case):
     test = run(case)
     assert test.statistic == pytest.approx(case["statistic"], rel=1e-3)
