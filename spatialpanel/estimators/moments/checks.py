@@ -8,8 +8,9 @@ from typing import TypeAlias
 import numpy as np
 
 from spatialpanel._typing import Floats
+from spatialpanel.estimators.moments.columns import lengths
 from spatialpanel.estimators.moments.conditions import inverse_root
-from spatialpanel.estimators.moments.iv import Regression, lengths
+from spatialpanel.estimators.moments.iv import Regression
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 
 #: From scores on the rows to the variance of their sums; None under the model's covariance.

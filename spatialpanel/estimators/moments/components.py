@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from operator import add
+from operator import add, iadd
 
 import numpy as np
 
@@ -22,12 +22,10 @@ from spatialpanel.estimators.moments.conditions import (
 from spatialpanel.estimators.moments.forms import Form
 from spatialpanel.estimators.moments.iv import Regression
 from spatialpanel.estimators.moments.minimise import Minimum, minimise
-from spatialpanel.estimators.moments.regress import check_identified, regress, unit_means
-from spatialpanel.estimators.moments.rows import Rows
+from spatialpanel.estimators.moments.regress import Data, check_identified, check_rank
 from spatialpanel.estimators.moments.strata import Stratum, apply
 from spatialpanel.estimators.moments.transform import Transform
 from spatialpanel.estimators.sample import stack
-from spatialpanel.formula.design import FixedEffect
 
 _MOST_ROUNDS = 100
 
@@ -47,7 +45,7 @@ class Components:
 
     conditions: Conditions
     steps: dict[Stratum, FirstStep]
-    expansions: dict[Stratum, Floats]  #: the projected columns a and b of e = a − ρb
+    expansions: dict[Stratum, Floats]  #: the reduced columns a and b of e = a − ρb
     minimum: Minimum
     converged: bool = True
 
@@ -78,7 +76,7 @@ class Components:
         return np.vstack([ratios, gain[count + 1 :]])
 
     def errors(self, stratum: Stratum) -> Floats:
-        """Pe at the estimates."""
+        """Pe at the estimates, as ``Stratum.reduce`` gives it."""
         expansion = self.expansions[stratum]
         return expansion @ np.array([1.0, -self.minimum.rho][: expansion.shape[1]])
 
@@ -93,22 +91,13 @@ class Components:
         Without random effects ``values`` must be projected already. F is then left unprojected,
         so that it links no row to the same unit's other rows, as kernels over rows assume.
         """
+
+        def times(stratum: Stratum, projected: Floats) -> Floats:
+            return self.conditions.combined(stratum, self.gain[j], projected)
+
         if not len(self.ratios):
-            return apply(next(iter(self._forms.values()))[j], values)
-        return reduce(add, (self._part(j, s, s.project(values)) for s in self.steps))
-
-    def _part(self, j: int, stratum: Stratum, projected: Floats) -> Floats:
-        return stratum.project(apply(self._forms[stratum][j], projected))
-
-    @cached_property
-    def _forms(self) -> dict[Stratum, list[Form]]:
-        """For each stratum and each of θ, the A of its moments, added up with their gains."""
-
-        def combined(stratum: Stratum, gains: Floats) -> Form:
-            pairs = zip(gains, self.conditions.members, strict=True)
-            return reduce(add, (float(g * c.scale) * c.A for g, c in pairs if c.stratum is stratum))
-
-        return {stratum: [combined(stratum, row) for row in self.gain] for stratum in self.steps}
+            return times(next(iter(self.steps)), values)
+        return reduce(add, (s.project(times(s, s.project(values))) for s in self.steps))
 
     def linear(self) -> Floats:
         """The a with a′η the part of θ̂ − θ that comes from estimating δ in the first step.
@@ -116,56 +105,74 @@ class Components:
         A moment's slope in δ is −2Z′F′PAPe. It has mean zero only if all of Z is exogenous
         (Kelejian and Prucha 2010).
         """
-        rows, transform, filtered = self.conditions.rows, self.transform, self.conditions.filtered
-        total = np.zeros((len(rows.y), len(self.gain)), order="F")
+        rows, transform = self.conditions.rows, self.transform
         if not rows.endogenous.size:
-            return total
-        for stratum, step in self.steps.items():
-            e = self.errors(stratum)
-            slopes = stack([self._part(j, stratum, e) for j in range(len(self.gain))])
-            slopes = transform.filter(slopes, transpose=True) if filtered else slopes
-            total -= 2 * step.regression.propagate(slopes)
+            return np.zeros((len(rows.y), len(self.gain)), order="F")
+        total = reduce(iadd, (self._through(stratum) for stratum in self.steps))
         # Only standard errors use this, so a short series is enough.
         return transform.root(transform.unfilter(total, transpose=True, error=1e-3))
 
+    def _through(self, stratum: Stratum) -> Floats:
+        """The b with b′u the change in θ̂ that one stratum's first step brings about."""
+        conditions, rows, e = self.conditions, self.conditions.rows, self.errors(stratum)
+        fit, process = self.steps[stratum].regression, rows.model.errors.spec.spatial
+        slopes = stack([conditions.combined(stratum, -2 * gains, e) for gains in self.gain])
+        # A acts on each period alike, so only the projection over the units is needed again.
+        slopes = stratum.restore(apply(stratum.form, slopes, overwrite=True), len(rows.y))
+        if process == "sma":
+            slopes = (
+                self.transform.filter(slopes, transpose=True) if conditions.filtered else slopes
+            )
+            return fit.propagate(fit.values.cross(slopes)[fit.candidates])
+        # P removes all that the first step took off Z, and its lag; so Z and MZ serve as they are.
+        cross = np.vstack([block.T @ slopes for block in rows.variables[:-1]])
+        if process == "sar":
+            lags = rows.lagged_variables[:-1]
+            cross -= self.minimum.rho * np.vstack([block.T @ slopes for block in lags])
+        return fit.propagate(cross[-len(fit.candidates) :])
 
-def estimate_components(rows: Rows, excluded: Floats, weighting: str, robust: bool) -> Components:
+
+def estimate_components(data: Data, weighting: str, robust: bool) -> Components:
+    rows = data.rows
     layers = [strata.within(rows), *(strata.between(rows) if rows.model.design.random else [])]
     if layers[0].rank < 2:
         raise ModelError(
             "Once the effects and their spatial lags are removed, no variation is left to "
             "estimate the errors' parameters from. Use fewer effects, or method='ml'."
         )
-    steps = _first_steps(rows, excluded, layers)
+    steps = _first_steps(data, layers)
     members = [Condition(stratum, Form(stratum.form.size)) for stratum in layers]
-    forms = [] if rows.M is None else spatial_forms(rows.matrix(rows.M), hollow=robust)
-    members += [Condition(layers[0], A) for A in forms]
+    forms = {} if rows.M is None else spatial_forms(rows.matrix(rows.M), hollow=robust)
+    members += [Condition(layers[0], A, kind) for kind, A in forms.items()]
     filtered = robust or rows.model.errors.spec.spatial != "sma"
-    conditions = Conditions(rows, tuple(members), filtered)
+    conditions = Conditions(rows, tuple(members), filtered, hollow=robust)
     found = _solve(conditions, steps, np.eye(len(members)), 0.0)
     if weighting == "initial" or not forms:
         return found
     if not robust:
-        members += [Condition(stratum, A) for stratum in layers[1:2] for A in forms]
+        members += [Condition(s, A, kind) for s in layers[1:2] for kind, A in forms.items()]
         conditions = replace(conditions, members=tuple(members))
     variance = _weighting_variance(conditions, found, weighting, robust)
     return _solve(conditions, steps, inverse_root(variance), found.minimum.rho)
 
 
-def _first_steps(rows: Rows, excluded: Floats, layers: list[Stratum]) -> dict[Stratum, FirstStep]:
+def _first_steps(data: Data, layers: list[Stratum]) -> dict[Stratum, FirstStep]:
     """Within and between 2SLS (Mutl and Pfaffermayr 2011), or else one pooled regression."""
+    rows = data.rows
     model, panel = rows.model, rows.model.design.panel
     if not model.design.random:
-        fit = regress(rows, excluded, rows.projector(model.fixed))
+        fit = data.within(model.fixed)
+        check_rank(rows, fit)
         check_identified(rows, fit)
         return {layers[0]: FirstStep(fit, rows.residuals(fit.coefficients))}
     spatial = rows.M is not None
     # The filter mixes the two strata unless the panel is regular.
     if not spatial or (rows.regular and rows.endogenous.size):
-        units = [FixedEffect(e.grouping) for e in model.design.random if e.grouping.role == "unit"]
-        fixed = FixedEffects((*model.fixed.effects, *units), panel, model.fixed.weights)
-        inner = regress(rows, excluded, rows.projector(fixed))
-        outer = regress(rows, excluded, unit_means(rows), dummies=True)
+        fixed = data.removed
+        if model.fixed:
+            fixed = FixedEffects((*model.fixed.effects, *fixed.effects), panel, fixed.weights)
+        inner, outer = data.within(fixed), data.pooled(between=True)
+        check_rank(rows, inner, outer)
         pairs = ((inner, layers[0].rank), (outer, panel.n_units))
         if all(fit.identified and len(fit.regressors) < count for fit, count in pairs):
             # Swamy and Arora's (1972) degrees of freedom; the spatial moments take none off.
@@ -176,7 +183,8 @@ def _first_steps(rows: Rows, excluded: Floats, layers: list[Stratum]) -> dict[St
                 for fit, count in pairs
             )
             return {layers[0]: first} | dict.fromkeys(layers[1:], second)
-    fit = regress(rows, excluded, lambda values: None, dummies=True)
+    fit = data.pooled()
+    check_rank(rows, fit)
     check_identified(rows, fit)
     return dict.fromkeys(layers, FirstStep(fit, fit.residuals))
 
@@ -189,7 +197,7 @@ def _solve(
     linearised = conditions.filtered and rows.model.errors.spec.spatial == "sma"
     for _ in range(_MOST_ROUNDS):
         errors = {
-            stratum: stratum.project(_expansion(conditions, step.residuals, rho))
+            stratum: stratum.reduce(*_expansion(conditions, step.residuals, rho))
             for stratum, step in steps.items()
         }
         inflation = np.array([[steps[c.stratum].inflation] for c in conditions.members])
@@ -203,17 +211,17 @@ def _solve(
     return Components(conditions, steps, errors, minimum, converged)
 
 
-def _expansion(conditions: Conditions, u: Floats, rho: float) -> Floats:
+def _expansion(conditions: Conditions, u: Floats, rho: float) -> list[Floats]:
     """The columns a and b of e = a − ρb; for a filtered moving average, near this ρ."""
     rows = conditions.rows
     if rows.M is None or not conditions.filtered:
-        return u[:, None]
+        return [u]
     if rows.model.errors.spec.spatial == "sar":
-        return stack([u, rows.lag(u)])
+        return [u, rows.lag(u)]
     transform = Transform(rows, rho)
     e = transform.filter(u)
     slope = transform.filter(rows.lag(e))
-    return stack([e + rho * slope, slope])
+    return [e + rho * slope, slope]
 
 
 def _weighting_variance(

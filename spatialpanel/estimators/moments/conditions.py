@@ -19,7 +19,9 @@ from scipy import sparse
 from spatialpanel._typing import Floats, Sparse
 from spatialpanel.estimators.moments.forms import Form
 from spatialpanel.estimators.moments.rows import Rows
-from spatialpanel.estimators.moments.strata import Stratum, apply, loadings
+from spatialpanel.estimators.moments.strata import Stratum, apply, each_period, loadings
+
+IDENTITY, SQUARE, FIRST = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +30,29 @@ class Condition:
 
     stratum: Stratum
     A: Form
+    kind: int = IDENTITY  #: which of I, M′M and M it is; only ``Conditions`` reads this
 
     @cached_property
-    def form(self) -> Form:
-        return self.stratum.form @ self.A @ self.stratum.form
+    def _left(self) -> Form:
+        return self.stratum.form @ self.A
+
+    @cached_property
+    def _form(self) -> Form:
+        return self._left @ self.stratum.form
+
+    def form(self, covariance: Form) -> Form:
+        """PAP; or PA, which is cheaper, and has the same traces on this stratum if Σ = I."""
+        return self._left if covariance.is_identity else self._form
 
     @cached_property
     def scale(self) -> float:
         return 1.0 / self.stratum.rank
 
     def expected(self, covariance: Form) -> float:
-        return self.scale * self.stratum.copies * self.form.trace(covariance)
+        return self.scale * self.stratum.copies * self.form(covariance).trace(covariance)
 
 
-def spatial_forms(M: Sparse, hollow: bool, square: Sparse | None = None) -> list[Form]:
+def spatial_forms(M: Sparse, hollow: bool, square: Sparse | None = None) -> dict[int, Form]:
     """``square``, by default M′M, and M, made symmetric.
 
     With ``hollow`` their diagonals are zero, and so is E[e′Ae] whatever the variances of
@@ -52,16 +63,20 @@ def spatial_forms(M: Sparse, hollow: bool, square: Sparse | None = None) -> list
     if hollow:
         second = sparse.csr_array(second - sparse.diags_array(second.diagonal()))
         second.eliminate_zeros()
-    return [Form.of(A) for A in (second, (M + transposed) / 2) if A.nnz]
+    first = M + transposed
+    first.data /= 2
+    return {kind: Form.of(A) for kind, A in ((SQUARE, second), (FIRST, first)) if A.nnz}
 
 
 def normal_variance(conditions: Sequence[Condition], covariances: Sequence[Form]) -> Floats:
     """Cov(e′Fe, e′Ge) = 2 tr(FΣGΣ) for normal e; ``covariances`` has each condition's Σ."""
-    products = [c.form @ sigma for c, sigma in zip(conditions, covariances, strict=True)]
+    products = [c.form(sigma) @ sigma for c, sigma in zip(conditions, covariances, strict=True)]
     out = np.zeros((len(conditions),) * 2)
     for i, a in enumerate(conditions):
         for j, b in enumerate(conditions[: i + 1]):
-            if a.stratum.part == b.stratum.part:
+            # Strata are orthogonal, so only a Σ other than I can link two of them.
+            linked = a.stratum.part == b.stratum.part and not covariances[i].is_identity
+            if a.stratum is b.stratum or linked:
                 factors = (covariances[i], a.stratum.form, b.stratum.form)
                 scalar = all(isinstance(factor.base, float) for factor in factors)
                 trace = a.stratum.copies * products[i].trace(products[j], symmetric=scalar)
@@ -79,6 +94,11 @@ def robust_variance(conditions: Sequence[Condition], errors: Floats) -> Floats:
     return out
 
 
+def _gram(a: Floats, b: Floats) -> Floats:
+    """a′b for one or two long columns, where dot products beat a matrix product."""
+    return np.array([[x @ y for y in b.T] for x in a.T])
+
+
 def inverse_root(variance: Floats) -> Floats:
     """R with R′R a generalised inverse, without rows for conditions that repeat others."""
     scale = np.sqrt(np.maximum(variance.diagonal(), np.finfo(float).tiny))
@@ -94,6 +114,18 @@ class Conditions:
     rows: Rows
     members: tuple[Condition, ...]
     filtered: bool  #: e is the filtered error, and not the error itself
+    hollow: bool  #: M′M is without its diagonal
+
+    @cached_property
+    def M(self) -> Form:
+        assert self.rows.M is not None
+        return Form.of(self.rows.matrix(self.rows.M))
+
+    @cached_property
+    def _diagonal(self) -> Form:
+        """That of M′M."""
+        squares = (self.M.base * self.M.base).sum(axis=0)
+        return Form.of(sparse.csr_array(sparse.diags_array(squares)))
 
     @cached_property
     def _components(self) -> list[list[Form]]:
@@ -108,9 +140,8 @@ class Conditions:
             if rows.M is None or inside == self.filtered:
                 found.append([K])
             else:
-                M = Form.of(rows.matrix(rows.M))
-                MK = M @ K
-                found.append([K, (-1.0 if self.filtered else 1.0) * (MK + MK.T), MK @ M.T])
+                MK = self.M @ K
+                found.append([K, (-1.0 if self.filtered else 1.0) * (MK + MK.T), MK @ self.M.T])
         return found
 
     def _present(self, condition: Condition) -> list[list[Form]]:
@@ -127,14 +158,36 @@ class Conditions:
 
     def observed(self, errors: dict[Stratum, Floats]) -> Floats:
         """The sample moments, conditions × powers of ρ, for e = errors[:, 0] − ρ errors[:, 1]."""
+        grams = {stratum: self._grams(stratum, e) for stratum, e in errors.items()}
         out = np.zeros((len(self.members), 3))
         for k, condition in enumerate(self.members):
-            e = errors[condition.stratum]
-            gram = condition.scale * (e.T @ apply(condition.A, e))
-            out[k] = (
-                (gram[0, 0], -2 * gram[0, 1], gram[1, 1]) if len(gram) > 1 else (*gram[0], 0, 0)
-            )
+            g = condition.scale * grams[condition.stratum][condition.kind]
+            out[k] = (g[0, 0], -g[0, 1] - g[1, 0], g[1, 1]) if len(g) > 1 else (*g[0], 0, 0)
         return out
+
+    def _grams(self, stratum: Stratum, e: Floats) -> list[Floats]:
+        """e′Ae for each kind of A, up to symmetry. One product with M serves them all."""
+        if not any(c.kind for c in self.members if c.stratum is stratum):
+            return [_gram(e, e)]
+        Me = apply(self.M, e)
+        diagonal = _gram(e, apply(self._diagonal, e)) if self.hollow else 0.0
+        return [_gram(e, e), _gram(Me, Me) - diagonal, _gram(e, Me)]
+
+    def combined(self, stratum: Stratum, gains: Floats, e: Floats) -> Floats:
+        """Ae, where A adds up the scaled matrices of a stratum's conditions with their gains."""
+        pairs = zip(gains, self.members, strict=True)
+        weights = {c.kind: gain * c.scale for gain, c in pairs if c.stratum is stratum}
+        if len(weights) == 1:
+            return weights[IDENTITY] * e
+        square, half = weights.get(SQUARE, 0.0), weights.get(FIRST, 0.0) / 2
+        transposed = self.M.T
+
+        def product(x: Floats) -> Floats:
+            Mx = self.M.apply(x)
+            out = transposed.apply(square * Mx + half * x) + half * Mx + weights[IDENTITY] * x
+            return out - square * self._diagonal.apply(x) if self.hollow else out
+
+        return each_period(product, e, self.M.size)
 
     def variance(self, rho: float, variances: Floats) -> Floats:
         """The covariance of the sample moments under normality."""

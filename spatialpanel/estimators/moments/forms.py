@@ -59,7 +59,7 @@ class Form:
         """The product with an array, using only the first ``levels`` pairs."""
         out = _product(self.base, values)
         for left, right in filter(None, self.pairs[:levels]):
-            out = out + left @ (right.T @ values)
+            out = out + left.dot(right.T @ values)
         return out
 
     def __rmul__(self, scale: float) -> Form:
@@ -91,7 +91,7 @@ class Form:
         else:
             total = (a * b.T).sum()
         crossed = (pair for level in range(2) for pair in self._cross(other, level))
-        return float(total + sum((left * right).sum() for left, right in crossed))
+        return float(total + sum(_inner(left, right) for left, right in crossed))
 
     def _cross(self, other: Form, level: int) -> list[Pair]:
         """(F + XY′)(G + UV′) − FG = (FU)V′ + X((G + UV′)′Y)′, as pairs of factors."""
@@ -101,6 +101,11 @@ class Form:
         if mine:
             found.append((mine[0], other.T.apply(mine[1], level + 1)))
         return found
+
+
+def _inner(a: Block, b: Block) -> float:
+    dense = isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
+    return float(np.einsum("ij,ij->", a, b) if dense else (a * b).sum())
 
 
 def _product(a: Block, b: Block) -> Block:

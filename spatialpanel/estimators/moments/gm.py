@@ -12,6 +12,7 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.moments import instruments, scope
 from spatialpanel.estimators.moments.components import estimate_components
 from spatialpanel.estimators.moments.joint import joint
+from spatialpanel.estimators.moments.regress import Data
 from spatialpanel.estimators.moments.report import report
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.moments.stepwise import stepwise
@@ -76,9 +77,9 @@ class GM(Method):
         # Moments have no incidental-parameter bias, so the correction only counts rows.
         rows = Rows(replace(model, correction="auto" if self.count_effects else "none"))
         dependence = _dependence(model, vcov)
-        excluded = instruments.excluded(rows, self.order, self.lag_instruments)
+        data = Data(rows, instruments.excluded(rows, self.order, self.lag_instruments))
         if self.quadratic:
-            return report(rows, joint(rows, excluded, dependence))
+            return report(rows, joint(data, dependence))
         robust, weighting, estimator = dependence is not None, self.weighting, self.estimator
         if weighting == "auto":
             weighting = "full" if robust else "initial"
@@ -86,8 +87,8 @@ class GM(Method):
             estimator = "ec2sls"
         components = None
         if model.errors.parameters:
-            components = estimate_components(rows, excluded, weighting, robust)
-        return report(rows, stepwise(rows, excluded, components, estimator, dependence))
+            components = estimate_components(data, weighting, robust)
+        return report(rows, stepwise(data, components, estimator, dependence))
 
 
 def _dependence(model: Model, vcov: Vcov) -> Dependence | None:

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from spatialpanel._core.likelihood import triangle
 from spatialpanel._typing import Floats
-from spatialpanel.estimators.sample import TOLERANCE, stack
+from spatialpanel.estimators.moments.columns import Columns, lengths
+from spatialpanel.estimators.sample import TOLERANCE
 
 #: An instrument is redundant when less than this share of its length is its own.
 REDUNDANT = 1e-9
-
-
-def lengths(values: Floats) -> Floats:
-    return np.sqrt(np.einsum("ij,ij->j", values, values))
 
 
 def independent(r: Floats, candidates: Iterable[int], floor: Floats) -> list[int]:
@@ -44,7 +40,7 @@ class Regression:
     whose first vectors span the exogenous regressors.
     """
 
-    values: Floats
+    values: Columns
     r: Floats  #: r′r = values′values
     instruments: list[int]  #: the independent columns of H
     regressors: list[int]  #: the independent columns of Z
@@ -54,23 +50,14 @@ class Regression:
 
     @classmethod
     def run(
-        cls,
-        exogenous: list[Floats],
-        excluded: Floats,
-        endogenous: Floats,
-        y: Floats,
-        project: Callable[[Floats], None],
-        redundant: float = REDUNDANT,
+        cls, values: Columns, k: int, endogenous: int, redundant: float = REDUNDANT
     ) -> Regression:
-        values = stack([*exogenous, excluded, endogenous, y])
-        before = lengths(values)
-        project(values)
-        r, k = triangle(values), sum(block.shape[1] for block in exogenous)
-        end = k + excluded.shape[1]
+        """The first ``k`` columns are exogenous, and the last ``endogenous`` before y are not."""
+        r, end = values.triangle(), len(values) - endogenous - 1
         share = np.full(len(r), TOLERANCE)
         share[k:end] = redundant
         # Demeaning leaves rounding errors in proportion to a column's length before it.
-        floor = np.maximum(share * lengths(r), 1e-13 * before)
+        floor = np.maximum(share * lengths(r), 1e-13 * values.before)
         candidates = [*range(k), *range(end, len(r) - 1)]
         found = independent(r, [*candidates, len(r) - 1], floor)
         regressors = [j for j in found if j < len(r) - 1]
@@ -127,17 +114,17 @@ class Regression:
 
     def project(self, vectors: Floats) -> Floats:
         """The coordinates of any vectors on the rows."""
-        return _solve(self._basis[1], (self.values.T @ vectors)[self.instruments], transpose=True)
+        return _solve(self._basis[1], self.values.cross(vectors)[self.instruments], transpose=True)
 
     def expand(self, coordinates: Floats) -> Floats:
         """The vectors on the rows that have these coordinates."""
         weights = np.zeros((len(self.r), coordinates.shape[1]))
         weights[self.instruments] = _solve(self._basis[1], coordinates)
-        return (weights.T @ self.values.T).T
+        return self.values @ weights
 
-    def propagate(self, vectors: Floats) -> Floats:
-        """The b with v′Z(δ̂ − δ) = b′u, for each column v."""
-        return self.expand(self.gain.T @ (self.values.T @ vectors)[self.regressors])
+    def propagate(self, cross: Floats) -> Floats:
+        """The b with v′Z(δ̂ − δ) = b′u, from Z′v for all of ``candidates``."""
+        return self.expand(self.gain.T @ cross[np.isin(self.candidates, self.regressors)])
 
 
 def _solve(r: Floats, values: Floats, transpose: bool = False) -> Floats:

@@ -18,6 +18,7 @@ from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.moments import strata
 from spatialpanel.estimators.moments.checks import distance, overidentification, remarks
+from spatialpanel.estimators.moments.columns import Table
 from spatialpanel.estimators.moments.conditions import (
     Condition,
     inverse_root,
@@ -28,7 +29,7 @@ from spatialpanel.estimators.moments.conditions import (
 from spatialpanel.estimators.moments.forms import Form
 from spatialpanel.estimators.moments.iv import Regression, independent
 from spatialpanel.estimators.moments.minimise import INSIDE, left_inverse
-from spatialpanel.estimators.moments.regress import regress
+from spatialpanel.estimators.moments.regress import Data, check_rank
 from spatialpanel.estimators.moments.report import Found
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.moments.transform import Transform
@@ -76,9 +77,10 @@ class Problem:
         return self.columns @ self.weights(x)[0]
 
 
-def joint(rows: Rows, excluded: Floats, dependence: Dependence | None) -> Found:
+def joint(data: Data, dependence: Dependence | None) -> Found:
+    rows = data.rows
     stratum = strata.within(rows)
-    problem, normal = _problem(rows, excluded, stratum)
+    problem, normal = _problem(data, stratum)
     count, k = problem.instruments.shape[1], len(problem.origin)
     free = stratum.rank - k
 
@@ -121,21 +123,23 @@ def _conditions(rows: Rows, stratum: strata.Stratum) -> tuple[list[Condition], .
     """W, W² and with spatial errors M and M′M, as they are and centred; none that repeats."""
     assert rows.model.lag is not None
     W = rows.matrix(rows.model.lag)
-    forms = spatial_forms(W, hollow=True, square=W @ W)
+    forms = [*spatial_forms(W, hollow=True, square=W @ W).values()]
     if rows.M is not None:
-        forms += spatial_forms(rows.matrix(rows.M), hollow=True)
+        forms += spatial_forms(rows.matrix(rows.M), hollow=True).values()
     hollow, eye = [Condition(stratum, A) for A in forms], Form(W.shape[0])
     # Period effects correlate the units' residuals a little, which gives ε′Aε a mean.
     return hollow, [Condition(stratum, c.A - c.expected(eye) * eye) for c in hollow]
 
 
-def _problem(rows: Rows, excluded: Floats, stratum: strata.Stratum) -> tuple[Problem, Floats]:
+def _problem(data: Data, stratum: strata.Stratum) -> tuple[Problem, Floats]:
     """The problem, and the variance of its quadratic moments for standard errors."""
 
     def project(values: Floats) -> None:
         values[:] = stratum.project(values)
 
-    fit, k = regress(rows, excluded, project), len(rows.order)
+    rows = data.rows
+    fit, k = data.within(project), len(rows.order)
+    check_rank(rows, fit)
     if len(fit.regressors) < k or stratum.rank <= k:
         raise ModelError(
             f"Once the fixed effects and their spatial lags are removed, {listing(rows.names)} "
@@ -216,6 +220,7 @@ def _meat(rows: Rows, problem: Problem, errors: Floats, dependence: Dependence) 
 def _residuals(transform: Transform, delta: Floats) -> Floats:
     """u, with the fixed effects estimated by GLS."""
     rows = transform.rows
-    nothing, u = np.empty((len(rows.y), 0)), transform.filter(rows.residuals(delta))
-    dummies, project = transform.filter(rows.dummies), rows.projector(rows.absorbed)
-    return transform.unfilter(Regression.run([dummies], nothing, nothing, u, project).residuals)
+    blocks = [transform.filter(b) for b in (rows.dummies, rows.residuals(delta)[:, None])]
+    table = Table.of(rows, blocks, rows.absorbed)
+    fit = Regression.run(table.within(table.pick(blocks)), rows.dummies.shape[1], 0)
+    return transform.unfilter(fit.residuals)

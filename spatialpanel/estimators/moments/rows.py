@@ -8,14 +8,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spatialpanel._core.demean import demean
 from spatialpanel._typing import Floats, Integers, Sparse
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.absorb import Dummies, FixedEffects
+from spatialpanel.estimators.algebra import indicators
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.sample import stack
@@ -24,6 +27,16 @@ from spatialpanel.estimators.sample import stack
 MAX_DUMMIES, MAX_DUMMY_ENTRIES = 1_000, 50_000_000
 #: Up to this many units, or beyond this rate of convergence, a direct solve beats the series.
 _DIRECT, _SLOW = 2_000, 0.95
+
+
+class Variables(NamedTuple):
+    """A model's columns, as matrices, in the order that its regressions take them."""
+
+    dummies: Floats
+    intercept: Floats  #: held apart only if it is its own lag by W, which saves forming that
+    exogenous: Floats
+    endogenous: Floats
+    y: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +81,29 @@ class Rows:
         return self.scaled(stack([design.X[:, list(design.endogenous)], *lagged]))
 
     @cached_property
+    def variables(self) -> Variables:
+        first, lag = self.scaled(self.exogenous[:, :1], -1), self.model.lag
+        stochastic = lag is not None and abs((lag.row_sum or 0.0) - 1) < 1e-14
+        constant = stochastic and first.size > 0 and np.ptp(first) <= 1e-15 * abs(first[0, 0])
+        intercept, others = np.hsplit(self.exogenous, [int(constant)])
+        return Variables(self.dummies, intercept, others, self.endogenous, self.y[:, None])
+
+    @cached_property
+    def lagged_exogenous(self) -> Floats:
+        """W times ``variables.exogenous``."""
+        return self.lag(self.variables.exogenous, by=self.model.lag)
+
+    @cached_property
+    def lagged_variables(self) -> Variables:
+        """M times each of ``variables``. If M is W, most of them are at hand."""
+        v = self.variables
+        if self.M is not self.model.lag:
+            return Variables(*map(self.lag, v))
+        Wy = self.lag(v.y) if self.model.design.endogenous else v.endogenous
+        dummies, endogenous = self.lag(v.dummies), self.lag(v.endogenous)
+        return Variables(dummies, v.intercept, self.lagged_exogenous, endogenous, Wy)
+
+    @cached_property
     def names(self) -> list[str]:
         """The regressors, in the order of ``order``."""
         design = self.model.design
@@ -76,11 +112,11 @@ class Rows:
 
     def residuals(self, coefficients: Floats) -> Floats:
         """y − Zδ, with the fixed effects left in."""
-        k = self.exogenous.shape[1]
-        out = self.exogenous @ -coefficients[:k]
-        out += self.y
-        if self.endogenous.size:
-            out -= np.dot(self.endogenous, coefficients[k:])
+        out = self.y.copy()
+        for column, coefficient in zip(
+            chain(self.exogenous.T, self.endogenous.T), coefficients, strict=True
+        ):
+            linalg.blas.daxpy(column, out, a=-coefficient)
         return out
 
     @property
@@ -102,11 +138,13 @@ class Rows:
             return lag.matrix
         return sparse.csr_array(self.scaled_sparse(lag.matrix) @ sparse.diags_array(1 / self.root))
 
-    def lag(self, values: Floats, transpose: bool = False) -> Floats:
-        """M values, or M′ values."""
-        assert self.M is not None
-        power = -1 if transpose else 1
-        return self.scaled(self.M.lag(self.scaled(values, -power), transpose), power)
+    def lag(self, values: Floats, transpose: bool = False, by: SpatialLag | None = None) -> Floats:
+        """M values, or M′ values; or the same ``by`` other weights."""
+        by, power = by or self.M, -1 if transpose else 1
+        assert by is not None
+        if not values.size:
+            return values
+        return self.scaled(by.lag(self.scaled(values, -power), transpose), power)
 
     def solve(self, rho: float, values: Floats, transpose: bool, tolerance: float) -> Floats:
         """(I − ρM)⁻¹ values; on a large map by the power series, which needs no factors."""
@@ -115,13 +153,19 @@ class Rows:
         if self.model.design.panel.n_units <= _DIRECT or abs(rho) > _SLOW * min(-lower, upper):
             power = -1 if transpose else 1
             return self.scaled(self.M.solve(rho, self.scaled(values, -power), transpose), power)
-        total, term = np.array(values, order="F"), values
-        floor = tolerance**2 * np.einsum("i...,i...->...", values, values)
-        while (np.einsum("i...,i...->...", term, term) > floor).any():
-            term = self.lag(term, transpose)
-            term *= rho
+        M = self.matrix(self.M)
+        step, columns = rho * (M.T if transpose else M), values.size // len(values)
+
+        def squares(block: Floats) -> Floats:
+            return np.einsum("ij,ij->j", block, block).reshape(columns, -1).sum(axis=1)
+
+        # With each unit's periods side by side, one pass over M serves them all.
+        total = term = np.array(values.reshape(M.shape[0], -1, order="F"), order="C")
+        floor = tolerance**2 * (left := squares(term))
+        while (left > floor).any():
+            left = squares(term := step @ term)
             total += term
-        return total
+        return total.reshape(values.shape, order="F")
 
     def projector(self, fixed: FixedEffects) -> Callable[[Floats], None]:
         """What projects a column-major matrix off these effects, in place."""
@@ -146,9 +190,33 @@ class Rows:
         demean(out, codes, gain, None, self.root)
         return out.reshape(values.shape, order="F")
 
-    def means(self, values: Floats, codes: Integers) -> Floats:
-        """The projection on the groups' dummies."""
-        return values - self.swept(values, codes, 1 / self.sizes(codes))
+    @cached_property
+    def unit_sizes(self) -> Floats:
+        return self.sizes(self.model.design.panel.unit)
+
+    @cached_property
+    def _units(self) -> Sparse:
+        """The units' dummies, each of length one."""
+        panel = self.model.design.panel
+        dummies = self.scaled_sparse(indicators(panel.unit, panel.n_units))
+        return dummies @ sparse.diags_array(self.unit_sizes**-0.5)
+
+    def between(self, values: Floats) -> Floats:
+        """√T_i times the unit means of a matrix: their coordinates in an orthonormal basis."""
+        if not self.model.fixed.regular:
+            return self._units.T @ values
+        panel = self.model.design.panel
+        grid = values.T.reshape(-1, panel.n_periods, panel.n_units)
+        return (np.full(panel.n_periods, panel.n_periods**-0.5) @ grid).T
+
+    def add_between(self, values: Floats, coordinates: Floats) -> None:
+        """Add to a column-major matrix the unit means that have these coordinates."""
+        if not self.model.fixed.regular:
+            values += self._units @ coordinates
+            return
+        panel = self.model.design.panel
+        grid = values.T.reshape(-1, panel.n_periods, panel.n_units)
+        grid += coordinates.T[:, None] * panel.n_periods**-0.5
 
     def closed(self, fixed: FixedEffects) -> bool:
         """Whether M maps these effects' dummies into their own span.

@@ -11,7 +11,7 @@ from spatialpanel.errors import ModelError
 from spatialpanel.estimators.moments.checks import instrument_tests, remarks
 from spatialpanel.estimators.moments.components import Components
 from spatialpanel.estimators.moments.iv import Regression
-from spatialpanel.estimators.moments.regress import generalised
+from spatialpanel.estimators.moments.regress import Data, generalised
 from spatialpanel.estimators.moments.report import Found
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.moments.strata import entangles
@@ -22,15 +22,15 @@ from spatialpanel.estimators.sample import stack
 
 
 def stepwise(
-    rows: Rows,
-    excluded: Floats,
+    data: Data,
     components: Components | None,
     estimator: str,
     dependence: Dependence | None,
 ) -> Found:
+    rows = data.rows
     model, panel = rows.model, rows.model.design.panel
     transform = Transform(rows) if components is None else components.transform
-    fit = generalised(transform, excluded, estimator)
+    fit = generalised(data, transform, estimator)
     free = panel.n_units if estimator == "between" else panel.n_rows - rows.absorbed.rank
     if free <= len(fit.regressors):
         raise ModelError(
@@ -43,14 +43,12 @@ def stepwise(
     u = rows.residuals(delta)
     if dummies:
         u -= rows.dummies @ fit.coefficients[:dummies]
-    errors = transform.whiten(u) if estimator == "between" else fit.residuals
     if rows.absorbed:
-        rows.projector(rows.absorbed)(u[:, None])
-        if rows.M is not None and not (rows.regular and rows.absorbed.roles == {"unit"}):
-            u = transform.unfilter(errors)  # the effects by GLS, which is then not demeaning
+        u = _without_effects(transform, fit, u)
     if dependence is None:
         covariance = _classical(fit, gain, scale, components)
     else:
+        errors = transform.whiten(u) if estimator == "between" else fit.residuals
         covariance = _sandwich(rows, fit.expand(gain.T), errors, components, dependence)
     names = rows.names[rows.exogenous.shape[1] :]
     variance = None if dependence is None else partial(meat, model, dependence)
@@ -77,6 +75,22 @@ def stepwise(
         and rows.M is not None
         and entangles(rows, next(iter(components.steps))),
     )
+
+
+def _without_effects(transform: Transform, fit: Regression, u: Floats) -> Floats:
+    """u less the absorbed effects, estimated by GLS: F⁻¹PFu, which is not always demeaning."""
+    rows = transform.rows
+    rows.projector(rows.absorbed)(u[:, None])
+    if rows.M is None or (rows.regular and rows.absorbed.roles == {"unit"}):
+        return u
+    if not rows.regular or rows.M.row_sum is None or rows.model.errors.spec.spatial != "sar":
+        return transform.unfilter(fit.residuals)
+    # P takes only the period means off Fu, and F⁻¹ divides a constant by 1 − ρc for M1 = c1.
+    M, rho = rows.matrix(rows.M), transform.rho
+    periods = u.reshape(-1, M.shape[0])
+    means = periods @ M.sum(axis=0) / M.shape[0]
+    periods += rho * means[:, None] / (1 - rho * rows.M.row_sum)
+    return periods.ravel()
 
 
 def _title(rows: Rows, estimator: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -14,8 +15,9 @@ from spatialpanel._core.demean import split_periods
 from spatialpanel._typing import Floats, Integers, Sparse
 from spatialpanel.estimators.algebra import indicators
 from spatialpanel.estimators.lag import by_period
+from spatialpanel.estimators.moments.columns import lengths
 from spatialpanel.estimators.moments.forms import Form
-from spatialpanel.estimators.moments.iv import REDUNDANT, independent, lengths
+from spatialpanel.estimators.moments.iv import REDUNDANT, independent
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.sample import stack
 
@@ -39,26 +41,39 @@ class Stratum:
     def rank(self) -> int:
         return round(self.copies * self.form.trace(Form(self.form.size)))
 
-    def project(self, values: Floats) -> Floats:
-        out = stack([values])
-        periods = len(out) // self.form.size
+    def reduce(self, *blocks: Floats) -> Floats:
+        """The projection of columns; between units, as one period that stands for all."""
+        out = stack(blocks)
         if self.part != "all":
+            periods = len(out) // self.form.size
             means = split_periods(out, np.full(periods, periods**-0.5))
-            if self.part == "between":
-                out = stack([np.tile(means.T * periods**-0.5, periods).T])
-        return apply(self.form, out).reshape(values.shape, order="F")
+            out = means if self.part == "between" else out
+        return apply(self.form, out, overwrite=True)
+
+    def restore(self, reduced: Floats, rows: int) -> Floats:
+        """The inverse of ``reduce``."""
+        periods = rows // len(reduced)
+        return reduced if periods == 1 else np.tile(reduced.T * periods**-0.5, periods).T
+
+    def project(self, values: Floats) -> Floats:
+        return self.restore(self.reduce(values), len(values)).reshape(values.shape, order="F")
 
 
-def apply(form: Form, values: Floats) -> Floats:
-    """A form's product with vectors on the panel's rows."""
-    if form.is_identity:
-        return values
-    if form.size < _LARGE:
-        return by_period(form.apply, values, form.size)
-    periods = values.reshape(form.size, -1, order="F")
-    out = np.empty(periods.shape, order="F")
+def apply(form: Form, values: Floats, overwrite: bool = False) -> Floats:
+    """A form's product with vectors on the panel's rows; ``overwrite`` may reuse their memory."""
+    return values if form.is_identity else each_period(form.apply, values, form.size, overwrite)
+
+
+def each_period(
+    function: Callable[[Floats], Floats], values: Floats, size: int, overwrite: bool = False
+) -> Floats:
+    """A linear map of ``size`` rows, on each period of each column."""
+    if size < _LARGE:
+        return by_period(function, values, size)
+    periods = values.reshape(size, -1, order="F")
+    out = periods if overwrite else np.empty(periods.shape, order="F")
     for j, period in enumerate(periods.T):
-        out[:, j] = form.apply(period)
+        out[:, j] = function(period)
     return out.reshape(values.shape, order="F")
 
 

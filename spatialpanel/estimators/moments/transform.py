@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,10 +27,11 @@ class Transform:
     @property
     def redundant(self) -> float:
         """How well linear dependence among columns survives; Lanczos is only nearly linear."""
-        return REDUNDANT if self._closed_form else 1e-6
+        return REDUNDANT if self.closed_form else 1e-6
 
     @property
-    def _closed_form(self) -> bool:
+    def closed_form(self) -> bool:
+        """Whether Σ^(−1/2) only scales the unit means."""
         random = self.rows.model.design.random
         return len(random) < 2 and all(self.rows.M is None or e.spatial == "same" for e in random)
 
@@ -58,15 +60,24 @@ class Transform:
         """Σ^(−1/2) values. For unit effects it takes 1 − (1 + φT_i)^(−1/2) of each mean."""
         if not any(self.phi) or not values.size:
             return values
-        if not self._closed_form:
+        if not self.closed_form:
             return lanczos_inverse_root(self._spread, stack([values])).reshape(values.shape)
-        unit = self.rows.model.design.panel.unit
-        sizes = self.rows.sizes(unit)
-        return self.rows.swept(values, unit, (1 - (1 + self.phi[0] * sizes) ** -0.5) / sizes)
+        gain = (1 - self.kept) / self.rows.unit_sizes
+        return self.rows.swept(values, self.rows.model.design.panel.unit, gain)
+
+    @cached_property
+    def kept(self) -> Floats:
+        """The share of each unit's mean that the closed form keeps."""
+        return 1 / np.sqrt(1 + self.phi[0] * self.rows.unit_sizes)
 
     def root(self, values: Floats) -> Floats:
         """Σ^(1/2) values."""
-        return self._spread(self.shrink(values))
+        if not any(self.phi) or not values.size:
+            return values
+        if not self.closed_form:
+            return self._spread(self.shrink(values))
+        gain = (1 - 1 / self.kept) / self.rows.unit_sizes
+        return self.rows.swept(values, self.rows.model.design.panel.unit, gain)
 
     def _spread(self, values: Floats) -> Floats:
         """Σ values."""

@@ -1,15 +1,12 @@
 """Estimates and covariances against the dense definitions."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from dense import moments
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.estimators.moments import forms, rows, strata
-from spatialpanel.estimators.robust.settings import Vcov
+from spatialpanel.estimators.moments import columns, forms, rows, strata
 
 KKP, ANSELIN = [("unit", "same")], [("unit", "none")]
 SMALL = {"n": 24, "periods": 4}
@@ -25,11 +22,14 @@ CASES = {
     "within, own matrix": {"fixed": ["unit"], "second": True},
     "weighted two-way": {"fixed": ["unit", "time"], "weighted": True},
     "further effects": {"fixed": ["unit", "region:time"], "periods": 5},
+    "periods": {"fixed": ["time"], "kind": "asymmetric"},
     "KKP": {"random": KKP, "lag": False},
     "KKP, instruments only": {"random": KKP, "lag": False, "endogenous": True},
     "KKP with a lag": {"random": KKP, "endogenous": True},
     "KKP, unbalanced and weighted": {"random": KKP, "missing": 0.15, "weighted": True},
     "KKP, period effects": {"random": KKP, "fixed": ["time"], "lag": False},
+    "KKP with a lag, period effects": {"random": KKP, "fixed": ["time"]},
+    "KKP with a lag, own matrix": {"random": KKP, "second": True},
     "Anselin": {"random": ANSELIN},
     "nested": {"random": [("region", "none"), *KKP], "lag": False},
 }
@@ -37,10 +37,11 @@ CASES = {
 
 @pytest.fixture(autouse=True)
 def large_map(monkeypatch):
-    """Take the paths of a large panel: sparse traces, and products period by period."""
+    """Take the paths of a large panel: sparse traces, products by period, rows in chunks."""
     monkeypatch.setattr(forms, "_SMALL", 0)
     monkeypatch.setattr(forms, "_NARROW", 8)
-    monkeypatch.setattr(strata, "_LARGE", 50)
+    monkeypatch.setattr(strata, "_LARGE", 20)
+    monkeypatch.setattr(columns, "_CHUNK_ROWS", 40)
 
 
 def assert_same(result, names, values, covariance, skip=0, tolerance=2e-5):
@@ -77,19 +78,15 @@ def test_a_robust_covariance_switches_to_hollow_moments(draw, case, error):
 
 def test_nested_effects_may_both_pass_through_the_moving_average(draw):
     """The model of Fingleton, Le Gallo and Pirotte."""
-    drawn = draw(error="sma", random=[("region", "none"), *KKP], **SMALL)
-    model = drawn.fit()._estimate.model
-    inside = tuple(replace(effect, spatial="same") for effect in model.design.random)
-    design = replace(model.design, random=inside)
-    model = replace(model, design=design, errors=replace(model.errors, design=design))
-    dense = replace(drawn.dense, random=[(Z, True) for Z, _ in drawn.dense.random])
-    result = sp.Results(sp.GM().estimate(model, Vcov()))
-    assert_same(result, drawn.names, *moments.stepwise(dense)[:2])
+    drawn = draw(error="sma", random=[("region", "same"), *KKP], **SMALL)
+    result = drawn.fit(formula='y ~ x1 + x2 + W(y) | re(region/unit, spatial="same")')
+    assert_same(result, drawn.names, *moments.stepwise(drawn.dense)[:2])
 
 
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("error", ["sar", "sma"])
-def test_the_power_series_agrees_with_a_direct_solve(draw, monkeypatch, error):
-    drawn = draw(["unit", "time"], error=error, weighted=True)
+def test_the_power_series_agrees_with_a_direct_solve(draw, monkeypatch, error, weighted):
+    drawn = draw(["unit", "time"], error=error, weighted=weighted)
     direct = drawn.fit()
     monkeypatch.setattr(rows, "_DIRECT", 0)
     series = drawn.fit()
@@ -130,7 +127,9 @@ def test_within_2sls_is_2sls_with_dummies(draw, case):
 
 
 @pytest.mark.parametrize("method", [sp.GM(), sp.GM(quadratic=True)])
-@pytest.mark.parametrize("case", ["within", "two-way", "two-way, binary", "weighted two-way"])
+@pytest.mark.parametrize(
+    "case", ["within", "periods", "two-way", "two-way, binary", "weighted two-way"]
+)
 def test_residuals_remove_the_fixed_effects_by_gls(draw, case, method):
     drawn = draw(error="sar", **SMALL | CASES[case])
     m, result = drawn.dense, drawn.fit(method=method)
