@@ -15,6 +15,8 @@ extensions = [
     Extension(
         f"spatialpanel._core.{source.stem}",
         [source.as_posix()],
+        include_dirs=["spatialpanel/_core"],
+        depends=["spatialpanel/_core/lanes.h"],
         extra_compile_args=[] if sys.platform == "win32" else ["-O3"],
     )
     for source in sorted(Path("spatialpanel/_core").glob("*.pyx"))

@@ -60,7 +60,7 @@ class Run:
 
     def __call__(self, job, timeout=None, cholmod=True, **arguments):
         command = (sys.executable, HERE / "speed_jobs.py", job, str(self.cap))
-        key = (*command, json.dumps(arguments, sort_keys=True)), str(int(cholmod))
+        key = (*command, json.dumps(arguments, sort_keys=True)), "" if cholmod else "0"
         if key not in self.done:
             printed = execute(key[0], timeout or self.timeout, SPATIALPANEL_CHOLMOD=key[1])
             self.done[key] = json.loads(printed.splitlines()[-1])

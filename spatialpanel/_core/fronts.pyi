@@ -1,6 +1,10 @@
 from spatialpanel._core.patterns import Indices
 from spatialpanel._typing import Floats, Integers
 
+AT_ONCE: int
+
+def limit_calls(multiplications: float) -> float: ...
+
 class Fronts:
     size: int
     def __init__(
@@ -17,5 +21,6 @@ class Fronts:
     def factor(
         self, values: Floats, symmetric: bool, unit: bool, keep: bool
     ) -> tuple[float, float, Floats, Floats] | None: ...
+    def logdets(self, values: Floats) -> list[float]: ...
     def solve(self, L: Floats, U: Floats, B: Floats, out: Floats) -> None: ...
     def invert(self, L: Floats, U: Floats, out: Floats) -> None: ...

@@ -7,33 +7,97 @@ solving and inverting are the same code for both.
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, fabs, log, log1p, sqrt
+cimport cython
+from libc.math cimport INFINITY, NAN, fabs, log, log1p, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
+
+from spatialpanel._core.lanes cimport LANES, ZERO, lane, wide_void
+from spatialpanel._core.threads import checkpoint
+
+AT_ONCE = LANES
 
 cdef enum:
     NONE = -1
     NARROW = 8  # panels up to this width are factorised by plain loops
     BETWEEN_SIGNALS = 200_000_000  # operations between looks for Ctrl-C
 
+cdef double longest_call = 2e9  # multiplications in one call to BLAS, which cannot be stopped
 
-cdef inline void _gemm(
+
+def limit_calls(double multiplications):
+    """Set that limit, so that tests can split small fronts, and return the one before."""
+    global longest_call
+    before, longest_call = longest_call, max(multiplications, 1000)
+    return before
+
+
+cdef int _look() except -1 nogil:
+    with gil:
+        checkpoint()
+    return 0
+
+
+cdef int _gemm(
     char* ta, char* tb, int m, int n, int k, double alpha, const double* A, int lda,
     const double* B, int ldb, double beta, double* C, int ldc,
-) noexcept nogil:
-    if m and n and k:
-        dgemm(ta, tb, &m, &n, &k, &alpha, <double*>A, &lda, <double*>B, &ldb, &beta, C, &ldc)
+) except -1 nogil:
+    """dgemm, with its longest side halved until no call keeps Ctrl-C waiting."""
+    cdef int64_t half = max(m, n, k) // 2, a = lda, b = ldb
+    cdef bint plain_a = ta[0] == c"N", plain_b = tb[0] == c"N"
+    if <double>m * n * k <= longest_call:
+        if m and n and k:
+            dgemm(ta, tb, &m, &n, &k, &alpha, <double*>A, &lda, <double*>B, &ldb, &beta, C, &ldc)
+        return 0
+    if m >= max(n, k):
+        _gemm(ta, tb, half, n, k, alpha, A, lda, B, ldb, beta, C, ldc)
+        m, A, C = m - half, A + half * (1 if plain_a else a), C + half
+    elif n >= k:
+        _gemm(ta, tb, m, half, k, alpha, A, lda, B, ldb, beta, C, ldc)
+        n, B, C = n - half, B + half * (b if plain_b else 1), C + half * ldc
+    else:
+        _gemm(ta, tb, m, n, half, alpha, A, lda, B, ldb, beta, C, ldc)
+        k, beta = k - half, 1
+        A, B = A + half * (a if plain_a else 1), B + half * (1 if plain_b else b)
+    _look()
+    return _gemm(ta, tb, m, n, k, alpha, A, lda, B, ldb, beta, C, ldc)
 
 
-cdef inline void _trsm(
+cdef int _trsm(
     char* side, char* trans, int m, int n, const double* L, int ldl, double* B, int ldb
-) noexcept nogil:
+) except -1 nogil:
+    """dtrsm with a lower triangle, likewise a few right-hand sides at a time."""
     cdef double one = 1
-    if m and n:
-        dtrsm(side, "L", trans, "N", &m, &n, &one, <double*>L, &ldl, B, &ldb)
+    cdef bint right = side[0] == c"R"
+    cdef int64_t order = n if right else m, sides = m if right else n, done = 0
+    cdef int some
+    while order and done < sides:
+        if done:
+            _look()
+        some = min(sides - done, 32 + <int64_t>(2 * longest_call) // (order * order))
+        if right:
+            dtrsm(side, "L", trans, "N", &some, &n, &one, <double*>L, &ldl, B + done, &ldb)
+        else:
+            dtrsm(side, "L", trans, "N", &m, &some, &one, <double*>L, &ldl, B + done * ldb, &ldb)
+        done += some
+    return 0
+
+
+cdef int _syrk(
+    int n, int k, const double* A, int lda, double beta, double* C, int ldc
+) except -1 nogil:
+    """The lower triangle of βC − AA′, likewise by halves."""
+    cdef double minus = -1
+    cdef int64_t half = n // 2
+    if <double>n * n * k <= 2 * longest_call:
+        dsyrk("L", "N", &n, &k, &minus, <double*>A, &lda, &beta, C, &ldc)
+        return 0
+    _syrk(half, k, A, lda, beta, C, ldc)
+    _look()
+    _gemm("N", "T", n - half, half, k, -1, A + half, lda, A, lda, beta, C + half, ldc)
+    return _syrk(n - half, k, A + half, lda, beta, C + half * (ldc + 1), ldc)
 
 
 cdef inline void _subtract(
@@ -95,12 +159,12 @@ cdef inline double _largest(const double* y, Py_ssize_t length) noexcept nogil:
     return most
 
 
-cdef bint _eliminate(double* L, double* U, Py_ssize_t ld, int m, int k) noexcept nogil:
+cdef int _eliminate(double* L, double* U, Py_ssize_t ld, int m, int k) except -1 nogil:
     """Factorise an m × k panel in place, by halves, so that nearly all work is in dgemm."""
     cdef int j, info, half = k // 2, lead = ld
     cdef Py_ssize_t at
     cdef double pivot
-    if L == U and k > 256:
+    if L == U and k > 256 and <double>k * k * k <= 6 * longest_call:
         dpotrf("L", &k, L, &lead, &info)
         _trsm("R", "T", m - k, k, L, ld, L + k, ld)
         return info == 0
@@ -108,7 +172,13 @@ cdef bint _eliminate(double* L, double* U, Py_ssize_t ld, int m, int k) noexcept
         if not _eliminate(L, U, ld, m, half):
             return False
         at = half * (ld + 1)
-        _gemm("N", "T", m - half, k - half, half, -1, L + half, ld, U + half, ld, 1, L + at, ld)
+        j = half  # the first row that dgemm has to update
+        if L == U and k > 256:
+            _syrk(k - half, half, L + half, ld, 1, L + at, ld)
+            j = k
+        _gemm(
+            "N", "T", m - j, k - half, half, -1, L + j, ld, U + half, ld, 1, L + half * ld + j, ld
+        )
         if L != U:
             _gemm("N", "T", m - half, k - half, half, -1, U + half, ld, L + half, ld, 1, U + at, ld)
         return _eliminate(L + at, U + at, ld, m - half, k - half)
@@ -129,10 +199,9 @@ cdef bint _eliminate(double* L, double* U, Py_ssize_t ld, int m, int k) noexcept
     return True
 
 
-cdef void _update(double* S, const double* L, const double* U, int m, int k) noexcept nogil:
+cdef int _update(double* S, const double* L, const double* U, int m, int k) except -1 nogil:
     """S = −L₂₁U₁₂; for Cholesky only its lower triangle is certain to be written."""
     cdef int j, r = m - k
-    cdef double minus = -1, zero = 0
     if L != U or r <= 24:
         _gemm("N", "T", r, r, k, -1, L + k, m, U + k, m, 0, S, r)
     elif <int64_t>r * k <= 30_000:  # dsyrk's packing does not repay itself on thin panels
@@ -142,7 +211,8 @@ cdef void _update(double* S, const double* L, const double* U, int m, int k) noe
                 0, S + <int64_t>j * (r + 1), r,
             )
     else:
-        dsyrk("L", "N", &r, &k, &minus, <double*>L + k, &m, &zero, S, &r)
+        _syrk(r, k, L + k, m, 0, S, r)
+    return 0
 
 
 cdef double _log_pivots(
@@ -162,6 +232,85 @@ cdef double _log_pivots(
     return total
 
 
+cdef inline void _lane_column(
+    lane* y, const lane* A, Py_ssize_t rows, Py_ssize_t m, Py_ssize_t k
+) noexcept nogil:
+    """y −= A times its own first row, for A with k columns, m apart."""
+    cdef Py_ssize_t i = 0, c
+    cdef lane y0, y1, y2, y3, x
+    cdef const lane* a
+    while i + 3 < rows:
+        y0, y1, y2, y3 = y[i], y[i + 1], y[i + 2], y[i + 3]
+        for c in range(k):
+            a, x = A + c * m + i, A[c * m]
+            y0, y1, y2, y3 = y0 - a[0] * x, y1 - a[1] * x, y2 - a[2] * x, y3 - a[3] * x
+        y[i], y[i + 1], y[i + 2], y[i + 3] = y0, y1, y2, y3
+        i += 4
+    while i < rows:
+        y0 = y[i]
+        for c in range(k):
+            y0 = y0 - A[c * m + i] * A[c * m]
+        y[i] = y0
+        i += 1
+
+
+cdef inline void _lane_pair(
+    lane* y, lane* z, const lane* A, Py_ssize_t rows, Py_ssize_t m, Py_ssize_t k
+) noexcept nogil:
+    """The same for y with A's first row and z with its second, which halves the loads."""
+    cdef Py_ssize_t i = 0, c
+    cdef lane y0, y1, y2, y3, z0, z1, z2, z3, u, v
+    cdef const lane* a
+    while i + 3 < rows:
+        y0, y1, y2, y3 = y[i], y[i + 1], y[i + 2], y[i + 3]
+        z0, z1, z2, z3 = z[i], z[i + 1], z[i + 2], z[i + 3]
+        for c in range(k):
+            a, u, v = A + c * m + i, A[c * m], A[c * m + 1]
+            y0, y1, y2, y3 = y0 - a[0] * u, y1 - a[1] * u, y2 - a[2] * u, y3 - a[3] * u
+            z0, z1, z2, z3 = z0 - a[0] * v, z1 - a[1] * v, z2 - a[2] * v, z3 - a[3] * v
+        y[i], y[i + 1], y[i + 2], y[i + 3] = y0, y1, y2, y3
+        z[i], z[i + 1], z[i + 2], z[i + 3] = z0, z1, z2, z3
+        i += 4
+    while i < rows:
+        y0, z0 = y[i], z[i]
+        for c in range(k):
+            y0, z0 = y0 - A[c * m + i] * A[c * m], z0 - A[c * m + i] * A[c * m + 1]
+        y[i], z[i] = y0, z0
+        i += 1
+
+
+cdef struct Tally:
+    # Each lane's log-determinant is total + log(1 + excess), and `lost` its rounding error.
+    double[LANES] total, lost, excess
+
+
+cdef inline void _settle(Tally* tally, int which) noexcept nogil:
+    cdef double term = log1p(tally.excess[which]) - tally.lost[which], before = tally.total[which]
+    tally.total[which] += term
+    tally.lost[which], tally.excess[which] = (tally.total[which] - before) - term, 0
+
+
+cdef inline void _lane_pivot(
+    lane* column, Py_ssize_t rows, Tally* tally, bint settle
+) noexcept nogil:
+    """Finish a column whose first entry is its pivot less 1.
+
+    Pivots are multiplied, as (1 + p)(1 + e) − 1, so that few logarithms are needed.
+    """
+    cdef Py_ssize_t i
+    cdef lane scale = ZERO
+    cdef double e
+    for i in range(LANES):
+        e = (<double*>column)[i]
+        (<double*>&scale)[i] = 1 / sqrt(1 + e) if e > -1 else NAN
+        tally.excess[i] += e + e * tally.excess[i] if e > -1 else NAN
+        if settle or fabs(tally.excess[i]) > 0.5:
+            _settle(tally, i)
+    for i in range(1, rows):
+        column[i] = column[i] * scale
+
+
+@cython.final
 cdef class Fronts:
     """The supernodes of one pattern, and the numeric work that runs over them."""
 
@@ -299,11 +448,34 @@ cdef class Fronts:
                 work += <double>k * m * m + 1000
                 if work > BETWEEN_SIGNALS:
                     work = 0
-                    with gil:
-                        PyErr_CheckSignals()
+                    _look()
         return (logdet, growth, lower, upper) if sound and fabs(logdet) < INFINITY else None
 
-    cdef void forward(self, int s, const double* L, double* X, int w, double* T) noexcept nogil:
+    def logdets(self, const double[:, ::1] values):
+        """log|I + M| for AT_ONCE symmetric matrices M; not finite where there is no factor.
+
+        Small fronts leave BLAS no room, and their time goes on loops and indices. Here the
+        matrices share those, each in its own lane of the processor's vectors.
+        """
+        if values.shape[0] != LANES:
+            raise ValueError("values must have AT_ONCE rows")
+        cdef double[::1] room = np.empty((self.largest_panel + self.stack_size + 1) * LANES)
+        cdef lane* panel = <lane*>(&room[0] + (LANES - <size_t>&room[0] // 8 % LANES))
+        cdef lane* stack = panel + self.largest_panel
+        cdef const double* given = &values[0, 0] if values.shape[1] else NULL
+        cdef Tally tally
+        cdef int s
+        memset(&tally, 0, sizeof(Tally))
+        with nogil:
+            for s in range(self.total):
+                _lane_front(self, s, given, values.shape[1], panel, stack, &tally)
+                if s % 1024 == 1023:
+                    _look()
+            for s in range(LANES):
+                _settle(&tally, s)
+        return [tally.total[s] for s in range(LANES)]
+
+    cdef int forward(self, int s, const double* L, double* X, int w, double* T) except -1 nogil:
         """One supernode of L⁻¹X, for X with rows of w numbers."""
         cdef Py_ssize_t i, j, k = self.width(s), r = self.height(s), m = k + r
         cdef double* own = X + <int64_t>self.first[s] * w
@@ -327,7 +499,7 @@ cdef class Fronts:
             for j in range(w):
                 row[j] += T[i * w + j]
 
-    cdef void backward(self, int s, const double* U, double* X, int w, double* T) noexcept nogil:
+    cdef int backward(self, int s, const double* U, double* X, int w, double* T) except -1 nogil:
         """One supernode of U⁻¹X."""
         cdef Py_ssize_t i, j, k = self.width(s), r = self.height(s), m = k + r
         cdef double* own = X + <int64_t>self.first[s] * w
@@ -342,7 +514,7 @@ cdef class Fronts:
                 total = _dot(U + j * (m + 1) + 1, own + j + 1, k - j - 1)
                 total += _dot(U + j * m + k, T, r)
                 own[j] = (own[j] - total) / U[j * (m + 1)]
-            return
+            return 0
         _gemm("N", "N", w, k, r, -1, T, w, U + k, m, 1, own, w)
         if k > NARROW:
             _trsm("R", "N", w, k, U, m, own, w)
@@ -367,30 +539,45 @@ cdef class Fronts:
                         X[i * w + j] = B[self.order[i], start + j]
                 for s in range(self.total):
                     self.forward(s, &L[self.panel_start[s]], &X[0], w, &T[0])
+                    if s % 16384 == 16383:
+                        _look()
                 for s in range(self.total - 1, -1, -1):
                     self.backward(s, &U[self.panel_start[s]], &X[0], w, &T[0])
+                    if s % 16384 == 16383:
+                        _look()
                 for i in range(n):
                     for j in range(w):
                         out[self.order[i], start + j] = X[i * w + j]
             start += w
-            PyErr_CheckSignals()
+            checkpoint()
 
-    cdef void invert_front(
+    cdef int invert_front(
         self, int s, const double* L, const double* U, double* Z, double* T
-    ) noexcept nogil:
+    ) except -1 nogil:
         """Complete the m × m block Z of the inverse, whose last r × r block is known.
 
         Z₂₁ = −Z₂₂L₂₁L₁₁⁻¹, Z₁₂ = −U₁₁⁻¹U₁₂Z₂₂ and Z₁₁ = U₁₁⁻¹(L₁₁⁻¹ − U₁₂Z₂₁).
         """
         cdef Py_ssize_t i, j, k = self.width(s), r = self.height(s), m = k + r
         cdef double* known = Z + k * (m + 1)
+        cdef const double* pivot
         for j in range(k):
             memset(Z + j * m, 0, k * sizeof(double))
             Z[j * (m + 1)] = 1
         _gemm("N", "N", r, k, r, -1, known, m, L + k, m, 0, Z + k, m)
-        _trsm("R", "N", m, k, L, m, Z, m)
-        _gemm("T", "N", k, k, r, -1, U + k, m, Z + k, m, 1, Z, m)
-        _trsm("L", "T", k, k, U, m, Z, m)
+        if m <= 4 * NARROW:  # dtrsm's overhead would be most of the time
+            for j in range(k - 1, -1, -1):
+                _subtract(Z + j * m, m, Z + (j + 1) * m, m, L + j * (m + 1) + 1, 1, k - j - 1)
+                _scale(Z + j * m, m, 1 / L[j * (m + 1)])
+            for i in range(k - 1, -1, -1):
+                pivot = U + i * (m + 1)
+                for j in range(k):
+                    Z[j * m + i] -= _dot(pivot + 1, Z + j * m + i + 1, m - i - 1)
+                    Z[j * m + i] /= pivot[0]
+        else:
+            _trsm("R", "N", m, k, L, m, Z, m)
+            _gemm("T", "N", k, k, r, -1, U + k, m, Z + k, m, 1, Z, m)
+            _trsm("L", "T", k, k, U, m, Z, m)
         if L == U:
             T = Z
         else:
@@ -435,5 +622,50 @@ cdef class Fronts:
                 work += 2.0 * k * m * m + 1000
                 if work > BETWEEN_SIGNALS:
                     work = 0
-                    with gil:
-                        PyErr_CheckSignals()
+                    _look()
+
+
+cdef wide_void _lane_front(
+    Fronts f, int s, const double* values, Py_ssize_t count, lane* L, lane* stack, Tally* tally
+) noexcept nogil:
+    """One supernode of `Fronts.logdets`: assemble its whole front, and eliminate its columns."""
+    cdef Py_ssize_t i, j, r, k = f.width(s), height = f.height(s), m = k + height
+    cdef int c = f.child[s]
+    cdef int64_t e
+    cdef lane* own = stack + f.offset[s]
+    cdef lane* column
+    cdef const lane* S
+    cdef const int32_t* place
+    for i in range(m * k):
+        L[i] = ZERO + 1e-100  # see _clear
+    for j in range(k):
+        L[j * (m + 1)] = ZERO
+    for j in range(height):
+        for i in range(max(j - 1, 0), height):
+            own[j * height + i] = ZERO
+    for e in range(f.entry_start[s], f.entry_start[s + 1]):
+        for i in range(LANES):
+            (<double*>(L + f.target[e]))[i] = values[i * count + f.source[e]]
+    while c != NONE:
+        r, S, place = f.height(c), stack + f.offset[c], &f.relative[f.row_start[c]]
+        for j in range(r):
+            column = L + place[j] * m if place[j] < k else own + (place[j] - k) * height - k
+            for i in range(j, r):
+                column[place[i]] = column[place[i]] + S[j * r + i]
+        c = f.sibling[c]
+    for j in range(0, k, 2):
+        column = L + j * (m + 1)
+        if j + 1 < k:
+            _lane_pair(column, column + m, L + j, m - j, m, j)
+        else:
+            _lane_column(column, L + j, m - j, m, j)
+        _lane_pivot(column, m - j, tally, (f.first[s] + j) % 16 < 2)
+        if j + 1 < k:
+            _lane_column(column + m + 1, column + 1, m - j - 1, m, 1)
+            _lane_pivot(column + m + 1, m - j - 1, tally, False)
+    for j in range(0, height, 2):
+        column = own + j * (height + 1)
+        if j + 1 < height:
+            _lane_pair(column, column + height, L + k + j, height - j, m, k)
+        else:
+            _lane_column(column, L + k + j, 1, m, k)

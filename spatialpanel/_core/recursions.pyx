@@ -2,56 +2,47 @@
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t
+
+from spatialpanel._core.lanes cimport LANES, PREFETCH, ZERO, lane, wide_void
+from spatialpanel._core.threads import checkpoint
 
 cdef enum:
     WIDTH = 8  # probes that share one pass over the matrix; a row of them fills a cache line
+    PARTS = WIDTH // LANES
 
 BLOCK = WIDTH
 
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define PREFETCH(address) __builtin_prefetch(address)
-    #else
-    #define PREFETCH(address) ((void)0)
-    #endif
-    """
-    void PREFETCH(const void* address) noexcept nogil
-
-
-cdef void _step(
+cdef wide_void _step(
     Py_ssize_t n, const int64_t* indptr, const int32_t* indices, const double* data,
-    double a, double b, double c, const double* current, double* previous,
-    const double* other, double* squares, double* products,
+    double a, double b, double c, const lane* current, lane* previous,
+    const lane* other, lane* squares, lane* products,
 ) noexcept nogil:
     """previous ← (aW + bI) current + c previous, and its products with itself and ``other``."""
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i, j, at
     cdef int64_t p, last = indptr[n] - 1
     cdef double weight
-    cdef double[WIDTH] row, square, product
-    cdef const double* neighbour
-    for j in range(WIDTH):
-        square[j] = product[j] = 0
+    cdef lane[WIDTH] row, square, product
+    cdef const lane* neighbour
+    for j in range(PARTS):
+        square[j] = product[j] = ZERO
     for i in range(n):
-        for j in range(WIDTH):
-            row[j] = 0
+        for j in range(PARTS):
+            row[j] = ZERO
         for p in range(indptr[i], indptr[i + 1]):
-            PREFETCH(current + <int64_t>indices[min(p + 16, last)] * WIDTH)
-            weight, neighbour = data[p], current + <int64_t>indices[p] * WIDTH
-            for j in range(WIDTH):
+            PREFETCH(current + <int64_t>indices[min(p + 16, last)] * PARTS)
+            weight, neighbour = data[p], current + <int64_t>indices[p] * PARTS
+            for j in range(PARTS):
                 row[j] += weight * neighbour[j]
-        # Powers die away, and subnormal numbers are very slow: hence the constant.
-        for j in range(WIDTH):
-            row[j] = a * row[j] + b * current[i * WIDTH + j] + c * previous[i * WIDTH + j] + 1e-140
-        for j in range(WIDTH):
+        for j in range(PARTS):
+            at = i * PARTS + j
+            # Powers die away, and subnormal numbers are very slow: hence the constant.
+            row[j] = a * row[j] + b * current[at] + c * previous[at] + 1e-140
             square[j] += row[j] * row[j]
-            product[j] += row[j] * other[i * WIDTH + j]
-        for j in range(WIDTH):
-            previous[i * WIDTH + j] = row[j]
-    for j in range(WIDTH):
+            product[j] += row[j] * other[at]
+            previous[at] = row[j]
+    for j in range(PARTS):
         squares[j], products[j] = square[j], product[j]
 
 
@@ -96,15 +87,15 @@ def recur(
             if symmetric:
                 other = current
             _step(
-                n, &indptr[0], columns, weights, a, -a * centre, c, current, previous,
-                other, &squares[k, 0], &products[k, 0],
+                n, &indptr[0], columns, weights, a, -a * centre, c, <lane*>current,
+                <lane*>previous, <lane*>other, <lane*>&squares[k, 0], <lane*>&products[k, 0],
             )
             current, previous = previous, current
             work += data.shape[0] + n
             if work > 10_000_000:
                 work = 0
                 with gil:
-                    PyErr_CheckSignals()
+                    checkpoint()
     return np.asarray(squares), np.asarray(products)
 
 
@@ -132,6 +123,9 @@ def third_and_fourth_traces(
             for p in range(indptr[i], indptr[i + 1]):
                 for q in range(indptr[indices[p]], indptr[indices[p] + 1]):
                     square[indices[q]] = 0
+            if i % 65536 == 65535:
+                with gil:
+                    checkpoint()
     return third, fourth
 
 

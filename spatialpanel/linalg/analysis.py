@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from spatialpanel._core import ordering, patterns, symbolic
-from spatialpanel._core.fronts import Fronts
+from spatialpanel._core import ordering, patterns, symbolic, threads
+from spatialpanel._core.fronts import AT_ONCE, Fronts
 from spatialpanel._typing import Floats, Integers, Sparse
 from spatialpanel.errors import ModelError
 from spatialpanel.linalg import cholmod, csr
@@ -18,12 +19,18 @@ from spatialpanel.linalg.factor import (
     Factor,
     NotPositiveDefinite,
     PivotedFactor,
+    Singular,
     SupernodalFactor,
 )
 from spatialpanel.linalg.memory import memory_limit
 
 #: An LU factor whose entries grow beyond this is computed again, with pivoting.
 _MOST_GROWTH = 1e4
+#: Operations for each entry of the factor, which is the height of a typical column. Below the
+#: first, fronts are too small for BLAS; above the second, BLAS does nearly all the work.
+_SHORT_COLUMNS, _LONG_COLUMNS = 70, 1000
+#: Entries of a factor whose computation repays the start of a thread.
+_WORTH_A_THREAD = 200_000
 
 
 class TooLarge(ModelError):
@@ -94,6 +101,11 @@ class Analysis(ABC):
         if self.memory > room or self.flops > most_flops:
             raise self._too_large(f"{self.memory / 1e9:,.1f}")
 
+    @property
+    def by_cholmod(self) -> bool:
+        """Whether `factor` is CHOLMOD's work."""
+        return False
+
     def _too_large(self, gigabytes: str) -> TooLarge:
         return TooLarge(
             f"An exact factorisation for these {self.pattern.shape[0]:,} units would need "
@@ -124,7 +136,8 @@ class Analysis(ABC):
         if not isinstance(self._places, slice):
             spread = np.zeros(len(self._mirror))
             spread[self._places] = values
-        result = self._fronts.factor(spread, self.triangles == 1, unit, keep)
+        with threads.serial_blas():
+            result = self._fronts.factor(spread, self.triangles == 1, unit, keep)
         if result is None:
             return None
         logdet, growth, lower, upper = result
@@ -152,15 +165,38 @@ class Analysis(ABC):
         values = self._checked(values)
         return (self._eliminate(values, unit, keep=False) or self._rescue(values, unit)).logdet
 
+    def logdets(self, values: Callable[[Any], Floats], points: Sequence[Any]) -> list[float]:
+        """log|I + M| where M has ``values(point)``, for each point; NaN where there is no factor.
+
+        The matrices are factorised side by side, and no answer depends on the other points.
+        """
+        return self._each(lambda point: self._logdet_or_nan(values(point)), points)
+
+    def _logdet_or_nan(self, values: Floats) -> float:
+        try:
+            return self.logdet(values, unit=True)
+        except Singular:
+            return np.nan
+
+    def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        assert self._fronts is not None  # built once, before the threads share it
+        most = 0.3 * memory_limit() / (self.memory + 1) if self.fill > _WORTH_A_THREAD else 1
+        return threads.each(function, items, most)
+
 
 class Cholesky(Analysis):
     """A = LL′ for positive definite matrices on one symmetric pattern (both triangles stored)."""
 
     triangles = 1
 
+    @property
+    def by_cholmod(self) -> bool:
+        return self._cholmod is not None
+
     @cached_property
     def _cholmod(self) -> cholmod.Cholmod | None:
-        module = cholmod.find()
+        # On shorter columns CHOLMOD takes two to ten times as long as the built-in kernel.
+        module = cholmod.find(worthwhile=self.flops > _LONG_COLUMNS * self.fill)
         if module is None:
             return None
         return cholmod.Cholmod(module, self.pattern, self.order, self.fill)
@@ -170,6 +206,18 @@ class Cholesky(Analysis):
             return self.built_in(values, unit)
         kept = self._checked(values).copy()
         return self._cholmod.factor(kept, unit, lambda: self.built_in(kept, unit))
+
+    def logdets(self, values: Callable[[Any], Floats], points: Sequence[Any]) -> list[float]:
+        if self.flops > _SHORT_COLUMNS * self.fill:
+            return super().logdets(values, points)
+
+        def together(start: int) -> list[float]:
+            rows = [self._checked(values(point)) for point in points[start : start + AT_ONCE]]
+            spare = rows[:1] * (AT_ONCE - len(rows))
+            return self._fronts.logdets(np.array(rows + spare))[: len(rows)]
+
+        groups = self._each(together, range(0, len(points), AT_ONCE))
+        return [value if np.isfinite(value) else np.nan for group in groups for value in group]
 
     def _rescue(self, values: Floats, unit: bool) -> Factor:
         raise NotPositiveDefinite

@@ -17,9 +17,10 @@ from spatialpanel.linalg import csr
 from spatialpanel.linalg.factor import Factor, NotPositiveDefinite
 
 
-def find() -> ModuleType | None:
-    """scikit-sparse's module, unless it is missing or SPATIALPANEL_CHOLMOD=0."""
-    return None if os.environ.get("SPATIALPANEL_CHOLMOD") == "0" else _installed()
+def find(worthwhile: bool) -> ModuleType | None:
+    """scikit-sparse's module, if it is there and wanted. SPATIALPANEL_CHOLMOD=0 or 1 overrules."""
+    setting = os.environ.get("SPATIALPANEL_CHOLMOD")
+    return _installed() if setting == "1" or (worthwhile and setting != "0") else None
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._typing import Floats
-from spatialpanel.linalg.curve import CostlyCurve, each, remembered
+from spatialpanel.linalg.curve import CostlyCurve
 from spatialpanel.linalg.factor import Singular
 from spatialpanel.linalg.factorised import FactorisedSystem
 from spatialpanel.linalg.series import Basis, Expansion, Series, low_traces
@@ -67,15 +67,25 @@ class ExactCurve(CostlyCurve):
         if lam == 0:
             return 0.0
         try:
-            return self._on_grid(lam) if self._normal else self._system.logdet(lam)
+            if self._normal:
+                return float(self._on_grid(np.array([lam]))[0])
+            return self._system.logdet(lam)
         except Singular:
             return -math.inf
 
-    def _on_grid(self, lam: float) -> float:
+    def _on_grid(self, lams: Floats) -> Floats:
+        grid, wanted = self._grid, lams.tolist()
+        found = {lam: grid.get(lam) for lam in wanted}
+        missing = [lam for lam, value in found.items() if value is None]
         # A′A squares the condition number, which near an end would cost too many digits.
-        if self._normal and self.spectrum.margin(lam) > 0.01:
-            return remembered(self._grid, self._system.normal_logdet, lam)
-        return remembered(self._grid, self._system.precise_logdet, lam)
+        normal = [lam for lam in missing if self._normal and self.spectrum.margin(lam) > 0.01]
+        new = {lam: self._system.normal_logdet(lam) for lam in normal}
+        if direct := [lam for lam in missing if lam not in new]:
+            new.update(zip(direct, self._system.precise_logdets(direct), strict=True))
+        if len(grid) > 10_000:
+            grid.clear()
+        grid.update(new)
+        return np.array([new.get(lam, found[lam]) for lam in wanted])
 
     @cached_property
     def _short_series(self) -> Expansion:
@@ -90,7 +100,7 @@ class ExactCurve(CostlyCurve):
         return series.expansion(32 if symmetric else 48 if matrix.nnz < 1e6 else 24)
 
     def _stencil(self, lam: float) -> Stencil:
-        costly = self._system.analysis.flops > 1e8
+        costly = self.spectrum.n > 2000 or self._system.analysis.flops > 1e8
         # The frugal stencil's short steps need values with nearly all their digits.
         frugal = costly and not self._normal and self.spectrum.margin(lam) > 0.01
         return _FRUGAL if frugal else _ORDINARY
@@ -120,7 +130,7 @@ class ExactCurve(CostlyCurve):
         cell = math.floor(stretch.t(lam) / spacing)
         nodes = stretch.lam((cell + 1 - points // 2 + np.arange(points)) * spacing)
         try:
-            values, step = each(self._on_grid, nodes), nodes[1] - nodes[0]
+            values, step = self._on_grid(nodes), nodes[1] - nodes[0]
             if not (np.diff(nodes) > 0).all():
                 raise Singular
         except Singular:  # within rounding error of the end
@@ -153,7 +163,7 @@ class ExactCurve(CostlyCurve):
         centre, half = (t.max() + t.min()) / 2, (t.max() - t.min()) / 2
         for degree in (4, 8, 16, 32, 64, 128, 256):
             x = np.cos(np.pi * (np.arange(degree + 1) / degree))
-            values = each(self._on_grid, stretch.lam(centre + half * x))
+            values = self._on_grid(stretch.lam(centre + half * x))
             series = chebyshev.chebfit(x, values - values[0], degree)
             slopes = chebyshev.chebval((t - centre) / half, chebyshev.chebder(series)) / half / rate
             # The last coefficient may vanish by symmetry, so the one before it has a say.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._core.fronts import Fronts
+from spatialpanel._core.threads import serial_blas
 from spatialpanel._typing import Floats, Integers, Sparse
 from spatialpanel.linalg import csr
 
@@ -69,12 +70,14 @@ class SupernodalFactor(Factor):
     def _solve(self, B: Floats, transpose: bool) -> Floats:
         out = np.empty_like(B)
         first, second = self._panels[::-1] if transpose else self._panels
-        self._fronts.solve(first, second, B, out)
+        with serial_blas():
+            self._fronts.solve(first, second, B, out)
         return out
 
     def inverse_entries(self) -> Floats:
         entries = np.empty(self._entries)
-        self._fronts.invert(*self._panels, entries)
+        with serial_blas():
+            self._fronts.invert(*self._panels, entries)
         return entries[self._places]
 
 

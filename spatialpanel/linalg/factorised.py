@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -10,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.linalg import cholmod, csr
+from spatialpanel.linalg import csr
 from spatialpanel.linalg.analysis import LU, Analysis, Cholesky, TooLarge, gram_matrix
 from spatialpanel.linalg.factor import Factor, NotPositiveDefinite, Singular
 from spatialpanel.linalg.pencil import Pencil
 from spatialpanel.linalg.similarity import Similarity
-from spatialpanel.linalg.system import System
+from spatialpanel.linalg.system import System, inner
 
 #: Operations in one factorisation (a few minutes' work) beyond which it is not worth having.
 MOST_FLOPS = 5e12
@@ -38,6 +39,7 @@ class FactorisedSystem(System):
         self._most_flops = np.inf if insist else MOST_FLOPS
         self._matrix = W if self._symmetric is None else self._symmetric.matrix
         self._kept: dict[float, Factor] = {}
+        self._inverses: dict[float, Floats | None] = {}
         self._wider: tuple[Sparse, Analysis | None] | None = None
 
     @cached_property
@@ -85,8 +87,8 @@ class FactorisedSystem(System):
             return None
 
     def logdet(self, lam: float) -> float:
-        """log|det A|, by CHOLMOD if that is installed."""
-        if self._symmetric is not None and cholmod.find():
+        """log|det A|, by CHOLMOD where that is in use."""
+        if self.analysis.by_cholmod:
             return self._factor(lam).logdet
         return self.precise_logdet(lam)
 
@@ -97,6 +99,12 @@ class FactorisedSystem(System):
             return self.analysis.logdet(values, True)
         except NotPositiveDefinite:
             return self._indefinite.logdet(values, True)
+
+    def precise_logdets(self, lams: list[float]) -> list[float]:
+        """The same at several values, which together take less time."""
+        found = self.analysis.logdets(lambda lam: -lam * self._matrix.data, lams)
+        pairs = zip(lams, found, strict=True)
+        return [self.precise_logdet(lam) if math.isnan(value) else value for lam, value in pairs]
 
     @cached_property
     def _normal(self) -> Pencil:
@@ -143,7 +151,9 @@ class FactorisedSystem(System):
         delicate = margin < 1e-4 and self._can_solve_every_column()
         if not (delicate or self._solving_is_cheaper(products)) and self._normal_fits:
             with contextlib.suppress(Singular):
-                return self._normal.trace([1, -lam, lam * lam], [0, 0, 1])
+                quick = margin > 0.05 and self.analysis.flops > 1e7
+                found = self._differenced_gram_trace(lam) if quick else None
+                return found or self._normal.trace([1, -lam, lam * lam], [0, 0, 1])
         return super().gram_trace(lam, margin, square)
 
     @cached_property
@@ -152,6 +162,25 @@ class FactorisedSystem(System):
             return self._normal is not None
         except TooLarge:
             return False
+
+    def _differenced_gram_trace(self, lam: float) -> float | None:
+        """tr G′G as the slope of log|A′A + tW′W| = log|A′A| + log|I + tG′G| at t = 0.
+
+        Two determinants cost less than a selected inverse, and are computed side by side. The
+        relative error is (t‖G‖²)²/3 plus rounding, so t is set by a few steps of the power
+        method. None if A′A is so ill-conditioned that no t would do.
+        """
+        x, norm = np.random.default_rng(0).random((self.n, 1)), 0.0
+        for _ in range(2):
+            x /= np.sqrt(inner(x, x))
+            x = self.W.T @ self.solve(lam, self.solve(lam, self.W @ x), transpose=True)
+            norm = np.sqrt(inner(x, x))
+        condition = 1 + lam * lam * norm
+        if not (norm > 0 and condition < 1e6):
+            return None
+        t = (1e-15 * condition) ** (1 / 3) / norm
+        up, down = self._normal.logdets([[0, -lam, lam * lam + t], [0, -lam, lam * lam - t]])
+        return None if math.isnan(up + down) else float((up - down) / (2 * t))
 
     def _perturbed_gram_trace(self, similarity: Similarity, lam: float, margin: float) -> float:
         """tr G′G = tr HDHD⁻¹ with H = S(I − λS)⁻¹, from four determinants.
@@ -163,21 +192,46 @@ class FactorisedSystem(System):
         # The step that balances truncation, of order step², against rounding.
         step = margin * (2e-16 * similarity.spread / margin) ** 0.25
         s, t = step / d.max(), step * d.min()
-        total = 0.0
-        for a, b in ((1, 1), (1, -1), (-1, -1), (-1, 1)):
-            root = np.sqrt(1 + a * s * d + b * t / d)
-            values = csr.by_row(S, -lam * root) * root[S.indices] * S.data
-            total += a * b * self.analysis.logdet(values, True)
-        return float(-total / (4 * s * t * lam * lam))
+        links, scaled = np.diff(S.indptr), -lam * S.data
+
+        def perturbed(signs: tuple[int, int]) -> Floats:
+            root = np.sqrt(1 + signs[0] * s * d + signs[1] * t / d)
+            values = root.take(S.indices)
+            values *= root.repeat(links)
+            values *= scaled
+            return values
+
+        a, b, c, e = self.analysis.logdets(perturbed, ((1, 1), (1, -1), (-1, -1), (-1, 1)))
+        if math.isnan(a + b + c + e):
+            raise Singular
+        return float(-((a - b) + (c - e)) / (4 * s * t * lam * lam))
+
+    def _opposite(self, lam: float) -> Floats | None:
+        """(A⁻¹)ⱼᵢ for each link (i, j). A difference in λ asks for the same three many times."""
+        kept = self._inverses
+        if lam not in kept:
+            kept = dict(list(kept.items())[-2:]) if self.W.nnz < 1e7 else {}
+            products = self._products(lam, csr.with_values(self.W, np.ones(self.W.nnz)))
+            kept[lam] = None if products is None else products.data
+            self._inverses = kept
+        return kept[lam]
 
     def diagonal(self, lam: float) -> Floats:
         """The diagonal of G = WA⁻¹."""
-        products = self._products(lam, self.W)
-        return super().diagonal(lam) if products is None else products.sum(axis=1)
+        opposite = self._opposite(lam)
+        if opposite is None:
+            return super().diagonal(lam)
+        return csr.with_values(self.W, self.W.data * opposite) @ np.ones(self.n)
 
     def trace_with(self, lam: float, M: Sparse) -> float:
         """tr A⁻¹M, from the selected inverse on the pattern of W and M together."""
-        products = None if self._solving_is_cheaper(M.nnz) else self._products(lam, M)
+        if self._solving_is_cheaper(M.nnz):
+            return super().trace_with(lam, M)
+        if np.array_equal(M.indices, csr.by_row(M, np.arange(self.n))):  # A⁻¹ = I + λG
+            return float((M.diagonal() * (1 + lam * self.diagonal(lam))).sum())
+        if csr.same_pattern(M, self.W) and (opposite := self._opposite(lam)) is not None:
+            return float((M.data * opposite).sum())
+        products = self._products(lam, M)
         return super().trace_with(lam, M) if products is None else float(products.data.sum())
 
     def _products(self, lam: float, M: Sparse) -> Sparse | None:
@@ -201,6 +255,8 @@ class FactorisedSystem(System):
 
     def _analysis_with(self, M: Sparse) -> tuple[Sparse, Analysis | None]:
         """A symmetric pattern that holds W and M, and its analysis; the last one is kept."""
+        if self._similarity is not None and csr.same_pattern(self.W, M):
+            return self.W, self.analysis
         pattern = csr.union([self.W, M], symmetric=True)
         if pattern.nnz == self.W.nnz:
             return pattern, self.analysis

@@ -59,6 +59,16 @@ class Pencil:
             return self.factor(coefficients).logdet
         return self._analysis.logdet(self.values(coefficients))
 
+    def logdets(self, combinations: Sequence[Sequence[float]]) -> list[float]:
+        """log|I + Σ cᵢMᵢ| for each set of coefficients; NaN where there is no factor."""
+        if self._analysis is not None:
+            return self._analysis.logdets(self.values, combinations)
+        eye = np.eye(self.pattern.shape[0])
+        sums = (csr.with_values(self.pattern, self.values(c)).toarray() for c in combinations)
+        return [
+            log if sign > 0 else np.nan for sign, log in (np.linalg.slogdet(eye + M) for M in sums)
+        ]
+
     def trace(self, coefficients: Sequence[float], other: Sequence[float]) -> float:
         """tr (Σ cᵢMᵢ)⁻¹(Σ oᵢMᵢ)′, from the selected inverse."""
         if self._analysis is None:

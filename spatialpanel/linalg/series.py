@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialpanel._core import recursions
+from spatialpanel._core import recursions, threads
 from spatialpanel._typing import Floats, Sparse
 from spatialpanel.linalg import csr
 from spatialpanel.linalg.system import signs
@@ -191,10 +191,12 @@ class Series:
         # For a symmetric matrix, v₁..vₘ give the traces up to degree 2m.
         steps = degree // 2 if self._symmetric else degree
         kind = basis.chebyshev, self._symmetric
-        blocks = (signs(rng, n, recursions.BLOCK) for _ in range(self._blocks))
-        runs = [
-            recursions.recur(*arrays, Z, basis.centre, basis.radius, steps, *kind) for Z in blocks
-        ]
+        blocks = [signs(rng, n, recursions.BLOCK) for _ in range(self._blocks)]
+        runs = threads.each(
+            lambda Z: recursions.recur(*arrays, Z, basis.centre, basis.radius, steps, *kind),
+            blocks,
+            most=steps * (self._matrix.nnz + n) / 2e5,
+        )
         squares, traces = (np.hstack(part) for part in zip(*runs, strict=True))
         mass = float(n)
         if not basis.chebyshev:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from spatialpanel._core import fronts, symbolic
 from spatialpanel.linalg import (
     LU,
     Cholesky,
@@ -19,6 +20,7 @@ from spatialpanel.linalg import (
     TooLarge,
     analysis,
     cholmod,
+    csr,
 )
 from spatialpanel.linalg.factor import PivotedFactor, SupernodalFactor
 
@@ -227,3 +229,62 @@ def test_any_pattern_is_factorised(n, share, seed, symmetric):
     A = dominant(np.random.default_rng(seed).random((n, n)) < share**2, symmetric)
     matrix = sparse.csr_array(A)
     assert_factorises((Cholesky if symmetric else LU)(matrix).built_in(matrix.data), A)
+
+
+@pytest.mark.parametrize("short", [0, np.inf], ids=["one at a time", "in lanes"])
+def test_determinants_side_by_side_are_those_of_dense_algebra(W, short, monkeypatch):
+    monkeypatch.setattr(analysis, "_SHORT_COLUMNS", short)
+    M = dominant(W, symmetric=True)
+    matrix, omega = sparse.csr_array(M), np.linalg.eigvalsh(M)
+    scales = np.array([0.3, -0.999, -1.001, 1e-11, 50, np.nan, -0.5]) / omega[-1]
+    analysed = Cholesky(matrix)
+    found = analysed.logdets(lambda c: c * matrix.data, scales)
+    with np.errstate(invalid="ignore"):
+        assert_allclose(found, np.log1p(np.outer(scales, omega)).sum(axis=1), rtol=1e-11)
+    assert np.isnan(found).sum() == 2
+    assert analysed.logdets(lambda c: c * matrix.data, scales[-1:]) == found[-1:]
+
+
+@pytest.mark.parametrize(("n", "used"), [(100, False), (1600, True)])
+def test_cholmod_is_chosen_for_long_columns(n, used, monkeypatch):
+    monkeypatch.setattr(cholmod, "_installed", lambda: STAND_IN)
+    monkeypatch.delenv("SPATIALPANEL_CHOLMOD", raising=False)
+    assert Cholesky(sparse.csr_array(np.ones((n, n)))).by_cholmod == used
+
+
+@pytest.mark.parametrize("kind", [Cholesky, LU])
+def test_fronts_too_large_for_one_call_to_blas_are_split(kind):
+    cliques = np.ones((560, 560))
+    cliques[:280, 380:] = cliques[380:, :280] = 0
+    A = dominant(cliques, symmetric=kind is Cholesky)
+    matrix, before = sparse.csr_array(A), fronts.limit_calls(20_000)
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                analysis.ordering, "minimum_degree", lambda *_: np.arange(560, dtype="i4")
+            )
+            assert_factorises(kind(matrix).built_in(matrix.data), A)
+    finally:
+        fronts.limit_calls(before)
+
+
+def test_a_factor_beyond_two_to_the_31_entries_is_laid_out_without_overflow(monkeypatch):
+    """A star's hub, eliminated first, fills the whole triangle. No number is stored."""
+    n = 70_000
+    star = sparse.csr_array((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), (n, n))
+    monkeypatch.setattr(analysis.ordering, "minimum_degree", lambda *_: np.arange(n, dtype="i4"))
+    with monkeypatch.context() as small:
+        small.setattr(analysis, "memory_limit", lambda: 16e9)
+        with pytest.raises(TooLarge, match=r"39\.2 GB"):
+            Cholesky(csr.canonical(star + star.T))
+    monkeypatch.setattr(analysis, "memory_limit", lambda: 1e15)
+    pattern = csr.canonical(star + star.T + sparse.eye_array(n))
+    analysed = Cholesky(pattern)
+    assert analysed.fill == n * (n + 1) // 2 > 2**31
+    assert analysed.flops == pytest.approx(n * (n + 1) * (2 * n + 1) / 6)
+    assert analysed._fronts.size == n * n
+    tree = analysed.order, analysed._first, analysed._above, np.zeros(2, np.int64)
+    assert symbolic.front_rows(*csr.structure(pattern), *tree)[-1].max() == n * n - 1
+    chain = np.array([1, 2, -1], np.int32), np.array([n, n, 0], np.int32)
+    offsets, size = symbolic.stack_offsets(*chain)
+    assert (offsets[:2].tolist(), size) == ([0, n * n], 2 * n * n)

@@ -12,6 +12,7 @@ from scipy import sparse
 from spatialpanel.errors import ModelError
 from spatialpanel.linalg import SpatialFilter, analysis, factorised, series, spectrum
 from spatialpanel.linalg.iterative import IterativeSystem
+from spatialpanel.weights import knn
 
 EXACT, APPROXIMATE = ["eigen", "cholesky", "lu"], ["chebyshev", "mc"]
 
@@ -199,6 +200,7 @@ def factorisations(monkeypatch):
         return eliminate(*arguments, **options)
 
     monkeypatch.setattr(analysis.Analysis, "_eliminate", counted)
+    monkeypatch.setattr(analysis, "_SHORT_COLUMNS", 0)  # one at a time, where they are counted
     return calls
 
 
@@ -297,3 +299,27 @@ def test_relabelling_and_rescaling_change_nothing(weights, name, method, seed, p
     assert_allclose(rescaled, f.derivatives(lam), rtol=1e-6, atol=1e-7)
     assert g.gram_trace(lam / scale) / scale**2 == pytest.approx(f.gram_trace(lam), rel=1e-6)
     assert_allclose(np.multiply(g.bounds, scale), f.bounds, rtol=1e-8)
+
+
+@pytest.mark.parametrize("lam", [-0.8, 1e-6, 0.5, 0.94])
+def test_the_gram_trace_without_a_symmetric_form_is_a_difference_of_two_determinants(lam):
+    """Every unit also links to one hub, so that ‖G‖ is far above the spectral radius."""
+    W = knn(np.random.default_rng(0).random((1200, 2)), 6).sparse.toarray()
+    W[1:, 0] = 3
+    W /= W.sum(axis=1, keepdims=True)
+    G = np.linalg.solve(np.eye(len(W)) - lam * W, W)
+    system = SpatialFilter(sparse.csr_array(W))._factorised
+    assert system._differenced_gram_trace(lam) == pytest.approx(np.square(G).sum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["islands", "nearest"])
+def test_traces_with_scaled_columns_share_one_selected_inverse(
+    weights, name, monkeypatch, factorisations
+):
+    monkeypatch.setattr(factorised.FactorisedSystem, "_solving_is_cheaper", lambda *_: False)
+    W = weights(name)
+    f, d = SpatialFilter(sparse.csr_array(W)), np.random.default_rng(0).standard_normal(len(W))
+    for M in (np.diag(d), np.diag(d * (d > 0)), W * d):
+        expected = np.trace(np.linalg.solve(np.eye(len(W)) - 0.6 * W, M))
+        assert f.trace_with(0.6, sparse.csr_array(M)) == pytest.approx(expected, rel=1e-10)
+    assert len(factorisations) == 1
