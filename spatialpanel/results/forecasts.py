@@ -70,24 +70,27 @@ class Future:
             )
         single = [name for name in table.columns if table.columns.count(name) == 1]
         frame = pd.DataFrame({name: table.read(name) for name in single}, table.row_index)
-        joined = join(panel, _sample_panel(self.design))
-        both = (joined.new >= 0) & (joined.old >= 0)
         keep = recipe.assembled.keep
         for name in own:
             fitted = _numbers(recipe.sample.columns[name], name)
-            values = np.full(len(frame), np.nan)
-            if name not in table:
-                values[panel.rows[joined.new[both]]] = fitted[joined.old[both]]
-            elif not self.ahead.all():
-                values = _numbers(table.read(name), name)
+            values = np.full(len(frame), np.nan) if self.ahead.all() else self._past(name, fitted)
             values[panel.rows[self.ahead]] = fitted[-1] if keep is None else fitted[keep][-1]
             frame[name] = values
         return frame
 
+    def _past(self, name: str, fitted: Floats) -> Floats:
+        """A column as the caller gave it, or else as it was fitted."""
+        if name in self.table:
+            return _numbers(self.table.read(name), name)
+        joined = join(self.panel, _sample_panel(self.design))
+        both, values = (joined.new >= 0) & (joined.old >= 0), np.full(self.table.n_rows, np.nan)
+        values[self.panel.rows[joined.new[both]]] = fitted[joined.old[both]]
+        return values
+
     def check(self, new: Design) -> None:
         """A row that was left out has no forecast, and its stand-in must not pass for one."""
         panel = self.panel
-        kept = np.isin(panel.rows, new.panel.rows)
+        kept = np.bincount(new.panel.rows, minlength=self.table.n_rows)[panel.rows] > 0
         last = np.full(panel.n_units, -1)
         np.maximum.at(last, panel.unit[kept], panel.period[kept])
         if len(lost := np.flatnonzero(self.ahead & ~kept & (panel.period < last[panel.unit]))):

@@ -1,4 +1,4 @@
-"""Impacts h periods after a change (Debarsy, Ertur and LeSage 2012).
+"""Impacts h periods after a change.
 
 They come through F_h(W), the coefficient of L^h in F(L) = [I − δW − Σ_k (τ_k I + η_k W)L^k]⁻¹:
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 from dense.gaussian import slope
-from dense.panels import dummies
-from numpy.linalg import inv, matrix_power
+from numpy.linalg import inv
 
 
 def multiplier(p, W, response):
@@ -17,7 +16,8 @@ def averages(S):
 
 
 def unit_means(data):
-    Z = dummies(data, "unit")
+    unit = data["unit"].to_numpy()
+    Z = unit[:, None] == np.unique(unit)
     return (Z / Z.sum(axis=0)).T
 
 
@@ -27,16 +27,16 @@ def by_unit(S, data):
 
 
 def of_change(S, data, change):
-    return unit_means(data) @ S @ data["unit"].map(change).fillna(0.0).to_numpy()
+    return unit_means(data) @ S @ [change.get(unit, 0.0) for unit in data["unit"].tolist()]
 
 
 def by_order(p, W, steps, orders):
     """``steps(p)`` lists the parts of the response that have taken 0, 1, ... steps."""
     lam, parts = p.get("lambda", 0.0), steps(p)
-    rows = [
-        averages(sum(matrix_power(lam * W, q - s) @ part for s, part in enumerate(parts[: q + 1])))
-        for q in range(orders + 1)
-    ]
+    rows, reached = [], 0 * W
+    for q in range(orders + 1):
+        reached = lam * W @ reached + (parts[q] if q < len(parts) else 0.0)
+        rows.append(averages(reached))
     return np.array([*rows, averages(multiplier(p, W, lambda _: sum(parts))) - sum(rows)])
 
 

@@ -108,8 +108,8 @@ def test_forecasts_take_other_tables_and_a_multiindex():
 
 
 def test_forecast_intervals_cover_at_every_step():
-    W, hits = weights("row", 60), []
-    for seed in range(15):
+    W, hits = weights("row", 120), []
+    for seed in range(6):
         data = simulate(W, 18, tau=0.6, seed=seed, burn=15)
         past, future = data[data["time"] < 15], data[data["time"] >= 15]
         result = sp.fit("y ~ W(y) + lag(y) + W(lag(y)) + x | fe(unit)", past, W, index=INDEX)

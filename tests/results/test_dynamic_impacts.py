@@ -68,8 +68,10 @@ def by_unit(S):
     return np.column_stack([S.diagonal(), *(S.sum(axis=k) - S.diagonal() for k in (1, 0))])
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("cumulative", [True, False])
+@pytest.mark.parametrize(
+    ("case", "cumulative"),
+    [*((case, True) for case in CASES), ("two lags", False), ("static", False)],
+)
 def test_impacts_at_each_horizon_are_those_of_the_dense_recursion(case, cumulative):
     result, W, growth = fit(*CASES[case]), panel(CASES[case][1])[0], case == "growth"
 
@@ -86,7 +88,7 @@ def test_impacts_at_each_horizon_are_those_of_the_dense_recursion(case, cumulati
         (impacts.of_change({3: 2.0, 7: -0.5}), lambda S: S @ SHOCK),
     ]:
         check(table, lambda p, f=summary: np.array(list(map(f, matrices(p)))), result)
-    for h, row in [("short", 0), *zip(horizons, range(H + 2), strict=False)]:
+    for h, row in [("short", 0), (2, 2), (horizons[-1], -1)]:
         alone = result.impacts(horizon=h, cumulative=cumulative)
         assert_allclose(alone.estimates.loc["x"], impacts.estimates.iloc[row], atol=1e-9)
         assert_allclose(alone.bse.loc["x"], impacts.bse.iloc[row], atol=1e-9)

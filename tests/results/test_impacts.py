@@ -1,4 +1,5 @@
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -39,8 +40,12 @@ class Panel:
     def check(self, result, impacts, row, steps):
         """All four tables of one row, against the parts of ∂Xβ/∂x′ that ``steps(p)`` lists."""
 
+        @cache
+        def at(items):
+            return dense.multiplier(dict(items), self.big, lambda q: sum(steps(q)))
+
         def S(p):
-            return dense.multiplier(p, self.big, lambda q: sum(steps(q)))
+            return at(tuple(p.items()))
 
         for table, function in [
             (impacts, lambda p: dense.averages(S(p))),
@@ -112,7 +117,8 @@ def test_polynomials_interactions_and_categories_give_averaged_derivatives(kind,
     panel = Panel(kind, missing)
     result = panel.fit("W(y) + x1*x2 + I(x1^2) + W(I(x1^2)) + g + g:x2 + W(g)")
     impacts, W = result.impacts(), panel.big
-    x1, x2, b, c = panel.data["x1"], panel.data["x2"], *(panel.data["g"] == k for k in "bc")
+    x1, x2, g = (panel.data[name].to_numpy() for name in ("x1", "x2", "g"))
+    b, c = g == "b", g == "c"
     assert impacts.estimates.index.tolist() == ["x1", "x2", "g[T.b]", "g[T.c]"]
     assert "averaged over the rows" in impacts.as_text()
     rows = {
@@ -132,7 +138,7 @@ def test_polynomials_interactions_and_categories_give_averaged_derivatives(kind,
 def test_a_translog_gives_elasticities_and_a_column_can_be_asked_for():
     panel = Panel()
     result = panel.fit("W(y) + log(w) + I(log(w)^2) + log(w):x2 + x1")
-    w, x2 = panel.data["w"], panel.data["x2"]
+    w, x2 = panel.data[["w", "x2"]].to_numpy().T
 
     def elasticity(p):
         return p["log(w)"] + 2 * p["I(log(w)^2)"] * np.log(w) + p["log(w):x2"] * x2

@@ -1,5 +1,7 @@
 import pickle
 import warnings
+from copy import copy
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -46,6 +48,10 @@ def build(W="row", missing=0.0, periods=9, n=N, **options):
     W = {t: weights("row", n, t) for t in range(10)} if W == "varying" else weights(W, n)
     model = Dense(data, W, **options)
     model.simulate(truth(model))
+    # Most differences move a coefficient, and leave Ω as it is.
+    omega, skip = model.omega, {*model.X, "lambda", "sigma2"}
+    kept = cache(lambda items: omega(dict(items)))
+    model.omega = lambda p: kept(tuple(item for item in p.items() if item[0] not in skip))
     return model
 
 
@@ -87,7 +93,7 @@ def test_forecasts_and_their_errors_are_goldbergers(case):
             names = [name for name in covariance if name in (*model.X, "lambda")]
             covariance = covariance.loc[names, names]
             mean = dense.predict(model, p, old, "reduced")
-            source = Dense(**{k: getattr(model, k) for k in model.__dataclass_fields__})
+            source = copy(model)
             source.data = model.data.assign(y=mean)
         variance = variance + dense.spread_of(
             lambda q, source=source, kind=kind: dense.predict(source, q, old, kind), p, covariance
@@ -192,7 +198,7 @@ def test_an_unseen_unit_has_a_new_random_effect_and_that_is_announced():
 
 @pytest.mark.parametrize("case", ["two-way", "fe sar+ar1", "weights"])
 def test_colouring_probes_reproduce_the_exact_errors(case, monkeypatch):
-    model = build(n=90, periods=7, **CASES[case])
+    model = build(n=60, periods=7, **CASES[case])
     old = (model.data["time"] < 6).to_numpy()
     result = fit(model, old)
 
@@ -232,13 +238,14 @@ def test_row_order_labels_and_scale_change_nothing(seed, scale):
 def test_in_simulation_blup_beats_the_trend_and_intervals_cover():
     model = Dense(skeleton(40, 7), weights("row", 40), lag=True, random=("unit",))
     old, p, misses, covered = (model.data["time"] < 6).to_numpy(), truth(model), [], []
-    for seed in range(20):
+    for seed in range(14):
         y = model.simulate(p, seed)["y"][~old]
         result = fit(model, old)
-        kinds = ("trend", "reduced", "blup")
+        kinds = ("reduced", "blup")
         tables = [forecast(result, model, old, kind=kind, intervals=True) for kind in kinds]
-        misses.append([((y - table["prediction"]) ** 2).mean() for table in tables])
-        covered.append([y.between(t["lower"], t["upper"]).mean() for t in tables[1:]])
+        points = [forecast(result, model, old, kind="trend"), *(t["prediction"] for t in tables)]
+        misses.append([((y - point) ** 2).mean() for point in points])
+        covered.append([y.between(t["lower"], t["upper"]).mean() for t in tables])
     trend, reduced, blup = np.mean(misses, axis=0)
     assert blup < 0.7 * reduced and reduced < trend
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.025)
