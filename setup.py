@@ -17,7 +17,7 @@ extensions = [
         [source.as_posix()],
         include_dirs=["spatialpanel/_core"],
         depends=["spatialpanel/_core/lanes.h"],
-        extra_compile_args=[] if sys.platform == "win32" else ["-O3"],
+        extra_compile_args=[] if sys.platform == "win32" else ["-O1" if CHECKED else "-O3"],
     )
     for source in sorted(Path("spatialpanel/_core").glob("*.pyx"))
     if ONLY == [""] or source.stem in ONLY

@@ -89,11 +89,13 @@ def main():
     add("--only", nargs="+", choices=CASES, default=CASES, metavar="CASE", help=", ".join(CASES))
     add("--ncovr", metavar="FOLDER", help="the folder with ncovr.csv and ncovr.gal")
     add("--timeout", type=float, default=300, help="seconds for each process (default 300)")
+    add("--minutes", type=float, default=15, help="the limit for the whole run (default 15)")
     add("--memory", type=float, default=14, help="GB of address space for each (default 14)")
     add("--results", type=Path, default=HERE / "speed.json", help="where the rows are kept")
     add("--page", type=Path, default=HERE.parent / "docs" / "speed.md", help="the page to fill in")
     options = parser.parse_args()
-    run, sound = Run(options.ncovr, options.timeout, int(options.memory * 1e9)), True
+    deadline = time.perf_counter() + 60 * options.minutes
+    run, sound = Run(options.ncovr, options.timeout, int(options.memory * 1e9), deadline), True
     results = json.loads(options.results.read_bytes()) if options.results.exists() else {}
     # spreg takes minutes over this one, so all the others are saved first.
     for name in sorted(options.only, key=lambda name: name == "ncovr-re-error"):

@@ -56,13 +56,22 @@ class Run:
     ncovr: str | None
     timeout: float
     cap: int
+    deadline: float
     done: dict = field(default_factory=dict)
+
+    def allowed(self, timeout=None):
+        left = self.deadline - time.perf_counter()
+        if left <= 0:
+            raise Unmeasured("the run's time is used up")
+        return min(timeout or self.timeout, left)
 
     def __call__(self, job, timeout=None, cholmod=True, **arguments):
         command = (sys.executable, HERE / "speed_jobs.py", job, str(self.cap))
         key = (*command, json.dumps(arguments, sort_keys=True)), "" if cholmod else "0"
         if key not in self.done:
-            printed = execute(key[0], timeout or self.timeout, SPATIALPANEL_CHOLMOD=key[1])
+            # CHOLMOD starts four OpenMP threads on any machine, and they slow it down.
+            limits = {"OMP_THREAD_LIMIT": "1"} if job == "yardstick" else {}
+            printed = execute(key[0], self.allowed(timeout), SPATIALPANEL_CHOLMOD=key[1], **limits)
             self.done[key] = json.loads(printed.splitlines()[-1])
         return self.done[key]
 
@@ -73,8 +82,10 @@ class Run:
             start = time.perf_counter()
             try:
                 found.append(self(job, limit, estimator=name, **arguments) | {"name": name})
-                limit = max(1.1 * (time.perf_counter() - start), 60)
+                limit = max(time.perf_counter() - start + 5, 60)
             except Unmeasured as error:
+                if time.perf_counter() >= self.deadline:  # this class might have been the faster
+                    raise
                 print(f"  spreg's {name}: {error}", file=sys.stderr)
         if not found:
             raise Unmeasured("neither of spreg's classes finished")
@@ -141,7 +152,7 @@ def counties(run, spatial, effects):
 
 def house(run):
     with tempfile.TemporaryDirectory() as folder:
-        execute(["Rscript", HERE / "speed_house.R", folder], run.timeout)
+        execute(["Rscript", HERE / "speed_house.R", folder], run.allowed())
         runs, estimates = (
             list(csv.DictReader(Path(folder, name).read_text().splitlines()))
             for name in ("runs.csv", "estimates.csv")
@@ -226,7 +237,7 @@ def network(run, n=200_000):
     )
 
 
-def dense(run, n=2500):
+def dense(run, n=2000):
     fit = run("simulated", kind="dense", n=n)
     point = [KINDS["dense"], n, fit["seconds"]]
     yield row(_describe("dense", n), "", clock(fit["seconds"]), None, fit, recovery(fit), point)
@@ -245,7 +256,7 @@ def importing(run):
     def seconds(modules):
         code = f"import time; t = time.perf_counter(); import {modules}"
         code += "; print(time.perf_counter() - t)"
-        return float(execute([sys.executable, "-c", code], run.timeout))
+        return float(execute([sys.executable, "-c", code], run.allowed()))
 
     needed = "numpy, pandas, scipy.sparse, formulaic"
     pairs = [(seconds("spatialpanel"), seconds(needed)) for _ in range(7)]
@@ -260,9 +271,9 @@ def curves(run):
     for kind, label in KINDS.items():
         for n in (100, 900) if kind == "dense" else (100, 2500, 22_500):
             if (kind, n) != ("network", 22_500):  # exact, but all the time is in one dense block
-                fits.append(run("simulated", kind=kind, n=n))
+                fits.append(run("simulated", kind=kind, n=n, patience=0.3))
                 yield {"point": [label, n, fits[-1]["seconds"]]}
-    for n in (100, 900, 2500):
+    for n in (100, 1600):
         peer = run.spreg("spreg_simulated", SPREG["lag", "fe"], n=n)
         yield {"point": ["spreg (lattice, one-way SAR)", n, peer["seconds"]]}
     worst = max(fits, key=lambda fit: (not fit["converged"], fit["peak"]))
@@ -275,7 +286,7 @@ CASES = {
     "house": house,
     "lattice": partial(exact, kind="lattice", n=250_000),
     "delaunay": partial(exact, kind="delaunay", n=250_000),
-    "knn": partial(exact, kind="knn", n=250_000),
+    "knn": partial(exact, kind="knn", n=100_000),
     "million": partial(exact, kind="lattice", n=1_000_000),
     "approximate": approximate,
     "network": network,

@@ -17,14 +17,16 @@ model <- log(price) ~ age + I(age^2) + I(age^3) + log(lotsize) + rooms + log(TLA
 seconds <- function(work) system.time(work)[["elapsed"]]
 methods <- c("Matrix", "Matrix_J", "LU")
 if (requireNamespace("spam", quietly = TRUE)) methods <- c(methods, "spam", "spam_update")
-runs <- data.frame(method = rep(methods, 2), fit = NA)
+runs <- data.frame(method = c(methods, "again", "again"), fit = NA)
 for (i in seq_len(nrow(runs))) {
+  # The first is repeated because it also loads code, and then the fastest.
+  if (i > length(methods)) runs$method[i] <- runs$method[if (i < nrow(runs)) 1 else which.min(runs$fit)]
   runs$fit[i] <- seconds(fit <- lagsarlm(model, sales, listw, method = runs$method[i]))
   if (runs$fit[i] <= min(runs$fit, na.rm = TRUE)) best <- fit
 }
-runs$impacts <- min(replicate(2, seconds(
+runs$impacts <- seconds(
   impacts(best, tr = trW(as(listw, "CsparseMatrix"), type = "MC"), R = 200)
-)))
+)
 runs$version <- as.character(packageVersion("spatialreg"))
 runs$blas <- basename(dirname(sessionInfo()$BLAS))
 save_table(runs, "runs.csv")

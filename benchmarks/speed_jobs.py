@@ -110,14 +110,14 @@ def measure(formula, data, W, patience=2.0, **settings):
     }
 
 
-def simulated(kind, n, periods=10, model="sdm", logdet="auto", within=False):
+def simulated(kind, n, periods=10, model="sdm", logdet="auto", within=False, patience=2.0):
     formula, true = MODELS[model]
     settings = {"index": ("unit", "time"), "error": "sar" if model == "random" else None}
     small = weights("lattice", 900)  # loads the modules that are imported on first use
     whole_fit(formula, simulate(small.sparse, 3, model), small, **settings)
     W = weights(kind, n)
     data = simulate(W.sparse, periods, model)
-    found = measure(formula, data, W, logdet=logdet, **settings)
+    found = measure(formula, data, W, patience, logdet=logdet, **settings)
     found["miss"] = max(abs(found["params"][k] - v) / found["bse"][k] for k, v in true.items())
     if within:
         found["within"] = best_time(lambda: sp.fit("y ~ x1 + x2 | fe(unit, time)", data).bse, 3, 3)
@@ -141,7 +141,7 @@ def yardstick(kind, n):
         factorise = cholmod.CholeskyFactor(A, order="amd").factorize
     else:
         factorise = cholmod.analyze(A, ordering_method="amd").cholesky_inplace
-    return {"seconds": best_time(lambda: factorise(A), 3, 8)}
+    return {"seconds": best_time(lambda: factorise(A), 2, 20)}
 
 
 def real_panel(name, folder):
@@ -169,7 +169,7 @@ def column(data, term):
 
 def real(name, folder, spatial, effects):
     formula, settings = real_model(name, spatial, effects)
-    return measure(formula, *real_panel(name, folder), patience=3.0, **settings)
+    return measure(formula, *real_panel(name, folder), **settings)
 
 
 def refit():
@@ -204,7 +204,7 @@ def time_spreg(estimator, y, X, W):
         found[:] = [getattr(spreg, estimator)(y[:, None], X, w).betas]
 
     with contextlib.redirect_stdout(io.StringIO()):
-        seconds = best_time(fit, 200, 3)
+        seconds = best_time(fit, 200, 2)
     return {"seconds": seconds, "peak": peak_gigabytes(), "betas": found[0].ravel().tolist()}
 
 

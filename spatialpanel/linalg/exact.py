@@ -94,7 +94,8 @@ class ExactCurve(CostlyCurve):
         matrix = self.spectrum.W if similarity is None else similarity.matrix
         basis = Basis(0.0, self.spectrum.radius, chebyshev=symmetric)
         probes = 8 if self.spectrum.n > 1000 else 32
-        powers, deflate = low_traces(matrix, symmetric), self.spectrum.perron is not None
+        powers = low_traces(matrix, symmetric, rough=True)
+        deflate = self.spectrum.perron is not None
         # The seed is fixed, so that an exact fit does not depend on the caller's.
         series = Series(matrix, symmetric, powers, basis, deflate, probes, seed=0)
         return series.expansion(32 if symmetric else 48 if matrix.nnz < 1e6 else 24)

@@ -29,12 +29,12 @@ _MOST_WORK, _MOST_DEGREE = 3e9, 2**15
 FIRST_DEGREE = 32
 
 
-def low_traces(W: Sparse, symmetric: bool) -> Floats:
+def low_traces(W: Sparse, symmetric: bool, rough: bool = False) -> Floats:
     """tr Wᵏ for k = 0, 1, 2, and for 3 and 4 too unless the paths are too many to walk."""
     transposed = W if symmetric else csr.canonical(W.T)
     square = np.square(W.data).sum() if symmetric else W.multiply(transposed).sum()
     traces = [W.shape[0], W.diagonal().sum(), square]
-    if csr.two_step_paths(W) <= 1e7 + 40 * W.nnz:
+    if csr.two_step_paths(W) <= 1e7 + (20 * W.shape[0] if rough else 40 * W.nnz):
         traces += recursions.third_and_fourth_traces(*csr.arrays(W), *csr.arrays(transposed))
     return np.array(traces, dtype=np.float64)
 

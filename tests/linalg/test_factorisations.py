@@ -219,6 +219,8 @@ def test_a_pencil_factorises_each_combination(weights, name, symmetric):
         A = np.tensordot(coefficients, parts, 1)
         assert_factorises(pencil.factor(coefficients), A)
         assert pencil.logdet(coefficients) == pytest.approx(np.linalg.slogdet(A)[1])
+        shifted = np.linalg.slogdet(np.eye(len(W)) + A)[1]
+        assert pencil.logdets([coefficients]) == pytest.approx([shifted])
     with pytest.raises(Singular):
         pencil.factor([0, 0, 0])
 
