@@ -19,13 +19,16 @@ from spatialpanel.errors import (
     WeightsError,
 )
 from spatialpanel.estimators.dynamic import DynamicML
+from spatialpanel.estimators.dynamic.stability import Stability
 from spatialpanel.estimators.factors import CommonFactors
+from spatialpanel.estimators.factors.estimate import Factors
 from spatialpanel.estimators.gmm import GMM
 from spatialpanel.estimators.moments import GM
 from spatialpanel.estimators.robust.settings import Cluster, DriscollKraay, SpatialHAC
 from spatialpanel.estimators.settings import DistanceDecay
 from spatialpanel.inference import HypothesisTest
 from spatialpanel.linalg import logdet
+from spatialpanel.results.adjustment import Convergence
 from spatialpanel.results.impact_table import ImpactTable
 from spatialpanel.results.impacts import Impacts
 from spatialpanel.results.results import Results
@@ -39,12 +42,14 @@ __all__ = [
     "BoundaryWarning",
     "Cluster",
     "CommonFactors",
+    "Convergence",
     "ConvergenceWarning",
     "DataError",
     "DistanceDecay",
     "DriscollKraay",
     "DroppedWarning",
     "DynamicML",
+    "Factors",
     "FormulaError",
     "HypothesisTest",
     "ImpactTable",
@@ -56,6 +61,7 @@ __all__ = [
     "SpatialHAC",
     "SpatialPanelError",
     "SpatialPanelWarning",
+    "Stability",
     "Weights",
     "WeightsError",
     "datasets",

@@ -61,7 +61,9 @@ class Text:
 
     def as_text(self) -> str:
         wrapped = (
-            textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            textwrap.fill(
+                line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+            )
             for line in self.lines
         )
         return "\n".join([*([self.heading] if self.heading else []), *wrapped])

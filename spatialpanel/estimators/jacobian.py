@@ -55,6 +55,9 @@ class Jacobian:
     def anchor(self, value: float, covariance: Covariance) -> None:
         self.curve.anchor(value, *self.exact(value, covariance))
 
+    def sharpen(self, covariance: Covariance) -> None:
+        """Improve the whole curve, because anchoring it does not make the search settle."""
+
     def height(self, value: float, covariance: Covariance) -> float:
         return float(self.exact(value, covariance)[0])
 
@@ -89,18 +92,29 @@ class AdjustedJacobian(Jacobian):
         # The level does not move the peak, and ``height`` supplies it at the end.
         return np.array([self.curve(value), f1 + np.vdot(left, once), f2 + np.vdot(left, twice)])
 
+    def _integrand(self, xs: Floats, covariance: Covariance) -> Floats:
+        """b dλ/dx. On the logit scale it levels off towards the poles."""
+        (left, right), axis, lag = self._soaked(covariance), self.axis, self._model.layer_lag
+        return np.array(
+            [axis.slope(x) * np.vdot(left, lag.multiply(axis.value(x), right)) for x in xs]
+        )
+
+    def sharpen(self, covariance: Covariance) -> None:
+        """Integrate b itself. The first curve takes it to be a share of tr G, which is far off
+        where the effects soak up W's leading eigenvectors."""
+        axis, (values, rough) = self.axis, self.lag.table(self.axis)
+        xs = np.array([axis.coordinate(value) for value in values])
+        b = np.polynomial.Chebyshev.interpolate(self._integrand, 40, xs[[0, -1]], (covariance,))
+        table = self.share * rough + b.integ(lbnd=axis.coordinate(0.0))(xs)
+        self.curve = Curve(table, axis.lower, axis.upper, axis.reach)
+
     def height(self, value: float, covariance: Covariance) -> float:
-        """By Gauss–Legendre quadrature on the logit scale, where b is flat towards its poles."""
-        left, right = self._soaked(covariance)
-        axis, lag = self.axis, self._model.layer_lag
-        start, end = axis.coordinate(0.0), axis.coordinate(value)
-        total = self.share * float(self.lag.derivatives(value)[0])
+        """By Gauss–Legendre quadrature."""
+        start, end = self.axis.coordinate(0.0), self.axis.coordinate(value)
         nodes, weights = np.polynomial.legendre.leggauss(4 + int(abs(end - start)))
-        for node, weight in zip(nodes, weights, strict=True):
-            x = start + (end - start) * (node + 1) / 2
-            soaked = np.vdot(left, lag.multiply(axis.value(x), right))
-            total += weight * (end - start) / 2 * axis.slope(x) * soaked
-        return float(total)
+        half = (end - start) / 2
+        integral = half * weights @ self._integrand(start + half * (nodes + 1), covariance)
+        return float(self.share * self.lag.derivatives(value)[0] + integral)
 
 
 def lag_jacobian(model: Model, wide: bool, share: float) -> Jacobian | None:

@@ -27,7 +27,7 @@ from spatialpanel.estimators.strata import Covariance
 from spatialpanel.linalg import Singular
 from spatialpanel.progress import step
 
-_MAX_ROUNDS = 60
+_MAX_ROUNDS, _PATIENCE = 60, 8
 #: Up to this many units, models with several spatial parameters always get W's exact range.
 _WIDE_UNITS = 20_000
 
@@ -193,10 +193,12 @@ class Likelihood:
         # But b changes with θ, which converges only linearly.
         tolerance = 1e-6 if isinstance(self.lag, AdjustedJacobian) and self.axes else 2e-4
         settled = self.lag is None and self.filter is None
-        for _ in range(0 if settled else _MAX_ROUNDS):
+        for done in range(0 if settled else _MAX_ROUNDS):
             step("refining on exact log-determinants")
             covariance = errors.at(self.theta(peak.x))
             if self.lag is not None:
+                if done == _PATIENCE:
+                    self.lag.sharpen(covariance)
                 self.lag.anchor(lam, covariance)
             if self.filter is not None:
                 self.filter.anchor(covariance.theta.rho, covariance)

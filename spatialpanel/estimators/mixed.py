@@ -114,12 +114,18 @@ class _Equations:
             if E is not None:
                 whitened = E if self._root is None else self._root @ E
                 self.factor = layer.definite[name](P + whitened.T @ whitened)
+        elif E is None:
+            self.logdet, self.factor = 0.0, layer.definite["S"](S)
         else:
-            # S⁻¹ is dense here, but K is minus a Schur complement of this sparse matrix.
-            self.logdet = 0.0
-            self.factor = (
-                layer.definite["S"](S) if E is None else layer.indefinite[name](bordered(S, E, -P))
-            )
+            # S⁻¹ is dense here, but K is minus a Schur complement of [[S, E], [E′, −P]]. Fixed
+            # effects put zeros on that diagonal. Substituting x − γEa for x makes the corner
+            # negative definite, after which any order of elimination is safe (Vanderbei 1995).
+            self._shift = 0.0 if layer.space.dense else 1.0 / float(abs(S).sum(axis=1).max())
+            border, corner = E, -P
+            if self._shift:
+                border = E - self._shift * (S @ E)
+                corner = corner - self._shift * (E.T @ (E + border))
+            self.logdet, self.factor = 0.0, layer.indefinite[name](bordered(S, border, corner))
         self.logdet += 0.0 if self.factor is None else self.factor.logdet
 
     def solve(self, values: Floats, extra: Floats | None = None) -> tuple[Floats, Floats]:
@@ -129,10 +135,12 @@ class _Equations:
             right[-len(extra) :] = extra
         if self.factor is None:
             return self._precision(values), right
+        if self.E is None:
+            return self.factor.solve(values), right
         if self.bordered:
-            both = self.factor.solve(np.concatenate([values, -right]))
-            return both[: self.size], both[self.size :]
-        assert self.E is not None
+            right += self._shift * (self.E.T @ values)
+            x, a = np.split(self.factor.solve(np.concatenate([values, -right])), [self.size])
+            return x - self._shift * (self.E @ a), a
         a = self.factor.solve(self.E.T @ self._precision(values) + right)
         return self._precision(values - self.E @ a), a
 

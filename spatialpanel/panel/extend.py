@@ -71,7 +71,9 @@ def join(new: Panel, old: Panel) -> Joined:
     clock = np.union1d(new.clock, old.clock[old.period[old_rows]])
     new_cells = np.searchsorted(clock, new.clock)[new.period] * new.n_units + new.unit
     old_cells = np.searchsorted(clock, old.clock)[old.period] * new.n_units + unit_of[old.unit]
-    cells = np.union1d(new_cells, old_cells[old_rows])
+    # NumPy's union1d hashes, which is many times slower than sorting two sorted runs.
+    cells = np.sort(np.concatenate([new_cells, old_cells[old_rows]]), kind="stable")
+    cells = cells[np.append(True, cells[1:] != cells[:-1])]
     from_new, from_old = np.full(len(cells), -1), np.full(len(cells), -1)
     from_new[np.searchsorted(cells, new_cells)] = np.arange(new.n_rows)
     from_old[np.searchsorted(cells, old_cells[old_rows])] = old_rows

@@ -29,7 +29,7 @@ _FAMILIES = {
 def family(model: Model) -> tuple[str, str]:
     """The model's abbreviation and name."""
     design, spec = model.design, model.errors.spec
-    durbin = any(column.spatial or column.inner_spatial for column in design.columns)
+    durbin = any((c.spatial or c.inner_spatial) and not c.dynamic for c in design.columns)
     short, name = _FAMILIES[design.spatial_lag, durbin, spec.spatial == "sar"]
     if short == "OLS" and model.errors.parameters:
         short = "GLS"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dense.fitting import arguments, fitted, truth
 from dense.gaussian import Dense, slope
-from dense.panels import skeleton, weights
+from dense.panels import skeleton, standardised, weights
 
 import spatialpanel as sp
 from spatialpanel.estimators import algebra, structure
@@ -159,7 +159,10 @@ def centred_score_sandwich(dense, p):
     return np.linalg.solve(H, np.linalg.solve(H, V).T)
 
 
-@pytest.mark.parametrize("case", [c for c in CASES[2::4] if "decay" not in label(c)], ids=label)
+SPARSE = [c for i, c in enumerate(CASES) if i % 5 == 2 or ("sma" in label(c) and "fixed" in c[2])]
+
+
+@pytest.mark.parametrize("case", [c for c in SPARSE if "decay" not in label(c)], ids=label)
 def test_sparse_matrices_give_what_dense_ones_do(case, monkeypatch):
     dense = drawn(*case)
     expected = sp.fit(**arguments(dense))
@@ -185,3 +188,16 @@ def test_a_cross_section_is_a_panel_of_one_period(error):
     dense = Dense(skeleton(60, 1), weights("asymmetric", 60), lag=True, durbin=True, error=error)
     dense.simulate(truth(dense))
     check(dense, sp.fit(**arguments(dense) | {"index": "unit"}), False)
+
+
+def test_scores_are_centred_where_the_effects_soak_up_the_leading_eigenvectors():
+    """Nearly everyone in a region is a neighbour, and each region has its own period effects."""
+    data, rng = skeleton(60, 4), np.random.default_rng(0)
+    region = np.arange(60) % 4
+    links = np.triu((region[:, None] == region) & (rng.random((60, 60)) < 0.97), 1)
+    W = standardised((links + links.T).astype(float))
+    dense = Dense(data, W, lag=True, fixed=("unit", "region:time"))
+    dense.simulate({"x1": 0.3, "x2": 0.3, "lambda": -3.0})
+    result = sp.fit(**arguments(dense))
+    assert np.abs(dense.centred_scores(fitted(result))[:-1] * result.bse).max() < 1e-4
+    assert result.params["lambda"] == pytest.approx(-3.0, abs=3 * result.bse["lambda"])
