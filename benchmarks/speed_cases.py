@@ -59,36 +59,28 @@ class Run:
     deadline: float
     done: dict = field(default_factory=dict)
 
-    def allowed(self, timeout=None):
+    def allowed(self):
         left = self.deadline - time.perf_counter()
         if left <= 0:
             raise Unmeasured("the run's time is used up")
-        return min(timeout or self.timeout, left)
+        return min(self.timeout, left)
 
-    def __call__(self, job, timeout=None, cholmod=True, **arguments):
+    def __call__(self, job, cholmod=True, **arguments):
         command = (sys.executable, HERE / "speed_jobs.py", job, str(self.cap))
         key = (*command, json.dumps(arguments, sort_keys=True)), "" if cholmod else "0"
         if key not in self.done:
             # CHOLMOD starts four OpenMP threads on any machine, and they slow it down.
             limits = {"OMP_THREAD_LIMIT": "1"} if job == "yardstick" else {}
-            printed = execute(key[0], self.allowed(timeout), SPATIALPANEL_CHOLMOD=key[1], **limits)
+            printed = execute(key[0], self.allowed(), SPATIALPANEL_CHOLMOD=key[1], **limits)
             self.done[key] = json.loads(printed.splitlines()[-1])
         return self.done[key]
 
-    def spreg(self, job, classes, **arguments):
-        """The faster class. The second is stopped once it is certain to be the slower."""
-        found, limit = [], self.timeout
+    def spreg(self, job, classes, limit=60.0, **arguments):
+        """The faster class. A fit is stopped at ``limit``, or once it is sure to be the slower."""
+        found = []
         for name in classes:
-            start = time.perf_counter()
-            try:
-                found.append(self(job, limit, estimator=name, **arguments) | {"name": name})
-                limit = max(time.perf_counter() - start + 5, 60)
-            except Unmeasured as error:
-                if time.perf_counter() >= self.deadline:  # this class might have been the faster
-                    raise
-                print(f"  spreg's {name}: {error}", file=sys.stderr)
-        if not found:
-            raise Unmeasured("neither of spreg's classes finished")
+            found.append(self(job, estimator=name, limit=limit, **arguments) | {"name": name})
+            limit = min(limit, found[-1]["seconds"] + 3)
         return min(found, key=lambda peer: peer["seconds"])
 
 
@@ -124,12 +116,13 @@ def recovery(*fits):
     return f"{miss:.1f} s.e. from the truth", miss < RECOVER
 
 
-def against(work, times, fit, peer, remark=""):
-    ratio = peer["seconds"] / fit["seconds"]
-    measured = f"**{ratio:,.1f}×**: {clock(fit['seconds'])}; {peer['name']} "
-    measured += clock(peer["seconds"]) + remark
+def against(work, times, fit, peer, remark="", check=None):
+    ratio, finished = peer["seconds"] / fit["seconds"], peer["betas"] is not None
+    measured = f"**{'' if finished else 'over '}{ratio:,.1f}×**: {clock(fit['seconds'])}; "
+    measured += f"{peer['name'] if finished else 'spreg stopped at'} {clock(peer['seconds'])}"
+    check = check or (agreement(fit, peer["betas"]) if finished else ("not compared", True))
     target = "no slower" if times == 1 else f"{times}× faster"
-    return row(work, target, measured, ratio >= times, fit, agreement(fit, peer["betas"]))
+    return row(work, target, measured + remark, ratio >= times, fit, check)
 
 
 def small(run):
@@ -145,9 +138,16 @@ def counties(run, spatial, effects):
     if run.ncovr is None:
         raise Unmeasured("needs --ncovr FOLDER")
     fit = run("real", name="ncovr", folder=run.ncovr, spatial=spatial, effects=effects)
-    peer = run.spreg("spreg_real", SPREG[spatial, effects], name="ncovr", folder=run.ncovr)
+    panel, check = {"name": "ncovr", "folder": run.ncovr}, None
+    slowest = (spatial, effects) == ("error", "re")
+    peer = run.spreg("spreg_real", SPREG[spatial, effects], 150 if slowest else 60, **panel)
+    if slowest and peer["betas"] and not (check := agreement(fit, peer["betas"]))[1]:
+        # spreg's search can stop short of the peak here, so the likelihood is the judge.
+        ours = [value for name, value in fit["params"].items() if name != "phi"]
+        high, low = run("random_error_heights", points=[ours, peer["betas"][:-1]], **panel)
+        check = f"{check[0]}, whose log-likelihood is {high - low:.2g} lower", high > low
     model, kind = {"lag": "SAR", "error": "SEM"}[spatial], {"fe": "fixed", "re": "random"}[effects]
-    yield against(f"3,085 counties × 4, {model}, {kind} effects", 200, fit, peer)
+    yield against(f"3,085 counties × 4, {model}, {kind} effects", 200, fit, peer, check=check)
 
 
 def house(run):

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import json
+import os
 import resource
+import signal
 import sys
 import time
 import warnings
@@ -194,31 +196,70 @@ def house(folder):
     return measure(HOUSE, data.assign(sale=range(len(data))), W.standardize("row"), index="sale")
 
 
-def time_spreg(estimator, y, X, W):
+def time_spreg(estimator, limit, y, X, W):
     import libpysal
     import spreg
 
     w, found = libpysal.weights.WSP(sparse.csr_matrix(W.sparse)).to_W(silence_warnings=True), []
 
+    def stop(*_):
+        print(json.dumps({"seconds": limit, "betas": None}), file=sys.__stdout__, flush=True)
+        os._exit(0)  # spreg would catch an exception
+
     def fit():
+        signal.setitimer(signal.ITIMER_REAL, 0 if found else limit)
         found[:] = [getattr(spreg, estimator)(y[:, None], X, w).betas]
 
+    signal.signal(signal.SIGALRM, stop)
     with contextlib.redirect_stdout(io.StringIO()):
         seconds = best_time(fit, 200, 2)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     return {"seconds": seconds, "peak": peak_gigabytes(), "betas": found[0].ravel().tolist()}
 
 
-def spreg_real(estimator, name, folder):
+def spreg_real(estimator, limit, name, folder):
     data, W = real_panel(name, folder)
     _, response, regressors = PANELS[name]
     X = np.column_stack([column(data, term) for term in regressors])
-    return time_spreg(estimator, column(data, response), X, W)
+    return time_spreg(estimator, limit, column(data, response), X, W)
 
 
-def spreg_simulated(estimator, n):
+def random_error_heights(name, folder, points):
+    """The random-effects SEM's log-likelihood at each (β, ρ), less a constant, from its definition.
+
+    Ω = φJ ⊗ I + I ⊗ (B′B)⁻¹ with B = I − ρW; φ and σ² are maximised out.
+    """
+    from scipy.optimize import minimize_scalar
+    from scipy.sparse.linalg import splu
+
+    data, W = real_panel(name, folder)
+    _, response, regressors = PANELS[name]
+    X = np.column_stack([np.ones(len(data)), *(column(data, term) for term in regressors)])
+    eye = sparse.eye_array(W.sparse.shape[0], format="csc")
+
+    def logdet(factor):
+        return np.log(np.abs(factor.U.diagonal())).sum()
+
+    def height(point):
+        u = (column(data, response) - X @ point[:-1]).reshape(-1, eye.shape[0]).T
+        B, mean, T = sparse.csc_array(eye - point[-1] * W.sparse), u.mean(axis=1), u.shape[1]
+        within = np.square(B @ (u - mean[:, None])).sum()
+
+        def depth(log_phi):
+            factor = splu(sparse.csc_array(eye + T * np.exp(log_phi) * (B.T @ B)))
+            between = T * mean @ factor.solve(B.T @ (B @ mean))
+            return (u.size * np.log(within + between) + logdet(factor)) / 2
+
+        best = minimize_scalar(depth, bounds=(-15, 10), options={"xatol": 1e-7})
+        return T * logdet(splu(B)) - best.fun
+
+    return [height(point) for point in points]
+
+
+def spreg_simulated(estimator, limit, n):
     W = weights("lattice", n)
     data = simulate(W.sparse, 10, "sdm")
-    return time_spreg(estimator, data["y"].to_numpy(), data[["x1", "x2"]].to_numpy(), W)
+    return time_spreg(estimator, limit, data["y"].to_numpy(), data[["x1", "x2"]].to_numpy(), W)
 
 
 if __name__ == "__main__":

@@ -98,11 +98,27 @@ def each(function: Callable[[Item], Result], items: Sequence[Item], most: float)
         count = int(min(allowed, most, len(items), _openmp_limit()))
         if count < 2:
             return [function(item) for item in items]
-        from concurrent.futures import ThreadPoolExecutor
+        return _threaded(function, items, count)
 
-        stop = threading.Event()
-        with ThreadPoolExecutor(count, "spatialpanel", setattr, (_worker, "stop", stop)) as pool:
-            try:
-                return list(pool.map(function, items))
-            finally:
-                stop.set()  # after Ctrl-C or an error, the others end at their next checkpoint
+
+def _threaded(
+    function: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> list[Result]:
+    from concurrent.futures import ThreadPoolExecutor
+
+    stop, busy = threading.Event(), [threading.Lock() for _ in items]
+
+    def run(item: Item, lock: threading.Lock) -> Result:
+        with lock:
+            _worker.stop = stop
+            checkpoint()
+            return function(item)
+
+    with ThreadPoolExecutor(count, "spatialpanel") as pool:
+        try:
+            return list(pool.map(run, items, busy))
+        finally:
+            stop.set()  # after Ctrl-C or an error, the others end at their next checkpoint
+            for lock in busy:  # the pool does not wait for a thread whose start was interrupted
+                with lock:
+                    pass
