@@ -15,7 +15,7 @@ typedef double lane;
 #endif
 static const lane ZERO = {0};
 
-/* A function's "return type" that compiles it twice; the loader picks what the processor can run. */
+/* A function's "return type" that compiles it twice; the loader picks for the processor. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 8 && !defined(__clang__)
 #define WIDE_VOID __attribute__((target_clones("fma", "default"), flatten)) void
 #else
