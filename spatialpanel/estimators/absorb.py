@@ -131,7 +131,7 @@ class FixedEffects:
             return Dummies(effect.grouping, None, sizes)
         w = 1.0 if self.weights is None else self.weights
         slope = effect.slope - (np.bincount(codes, w * effect.slope, count) / sizes)[codes]
-        squares = np.bincount(codes, w * slope**2, count)
+        squares = np.bincount(codes, w * slope**2, count).astype(float)
         squares[squares <= 1e-20 * np.bincount(codes, w * effect.slope**2, count)] = 0.0
         return Dummies(effect.grouping, slope, squares)
 

@@ -160,7 +160,8 @@ class Likelihood:
         if not self.axes:
             return [self._polish(Peak(np.empty(0), 0.0, True))]
         # λ and ρ can trade places, and so can a high ψ and the unit effects.
-        density = 8 if self._reducer and self._reducer.cheap else 2 if self.lag else 1
+        cheap, rivals = self._reducer and self._reducer.cheap, self.lag and self._rho is not None
+        density = 8 if cheap and rivals else 2 if rivals else 1
         both_ways = errors.spec.serial or errors.effects_process is not None
         found = find_peaks(self, self.axes, density, both_ways)
         if not np.isfinite(found[0].value):

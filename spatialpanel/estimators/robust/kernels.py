@@ -74,7 +74,9 @@ class Kernel:
         phases = min(self.second.size, count if self.first.size == 1 else max(1, count // 4))
         across, far = self.first.colouring(max(1, count // phases))
         along, late = self.second.colouring(phases)
-        return (across[:, None] * late.shape[1] + along).ravel(), np.kron(far, late)
+        return (across[:, None] * late.shape[1] + along).ravel(), np.asarray(
+            np.kron(far, late), float
+        )
 
 
 def time_weights(clock: Integers, lags: float, shape: str) -> Sparse:
