@@ -106,8 +106,8 @@ def test_users_text_stays_text_in_html_and_latex(produc):
 
 @pytest.mark.parametrize("logdet", ["eigen", "cholesky"])
 def test_results_pickle(produc, logdet):
-    produc.data.drop(index=5, inplace=True)
-    result = fit(produc, "W(log(gsp)) + unemp | fe(state, year)", error="sar", logdet=logdet)
+    formula, data = "gsp ~ W(gsp) + unemp | fe(state, year)", produc.data.drop(index=5)
+    result = sp.fit(formula, data, produc.W, error="sar", logdet=logdet)
     copy = pickle.loads(pickle.dumps(result))
     assert str(copy.summary()) == str(result.summary())
     assert np.allclose(copy.impacts().bse, result.impacts().bse)
