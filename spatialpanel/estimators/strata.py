@@ -82,10 +82,6 @@ class Covariance:
         """The strata that the likelihood covers."""
         return [s for s in self.strata if not (restricted and s.absorbed)]
 
-    def share(self, restricted: bool) -> float:
-        """Their share of the rows."""
-        return sum(s.copies for s in self.kept(restricted)) / self.layout.periods
-
     def serial_logdet(self, restricted: bool) -> float:
         """The part of log|Ω| that Prais–Winsten takes out of the strata."""
         layout = self.layout

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.errors import ModelError, check_option
+from spatialpanel.errors import ModelError, check_option, check_seed
 from spatialpanel.linalg import csr
 from spatialpanel.linalg.approximate import ApproximateCurve
 from spatialpanel.linalg.curve import Curve, EigenCurve, remembered
@@ -38,8 +37,7 @@ class SpatialFilter:
 
     def __init__(self, matrix: Sparse, method: str = "auto", seed: int = 0) -> None:
         check_option("logdet", method, METHODS)
-        if not isinstance(seed, numbers.Integral) or seed < 0:
-            raise ModelError(f"seed must be a whole number, zero or more, not {seed!r}.")
+        check_seed(seed)
         self.matrix: Sparse = csr.canonical(matrix)
         if not self.matrix.data.all():
             self.matrix = self.matrix.copy()
