@@ -1,7 +1,7 @@
 """Spatial panel econometrics from an R-style formula."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
 from spatialpanel import datasets, diagnostics, weights
 from spatialpanel.api import fit
@@ -18,14 +18,17 @@ from spatialpanel.errors import (
     SpatialPanelWarning,
     WeightsError,
 )
+from spatialpanel.estimators.bayes import Bayes
 from spatialpanel.estimators.dynamic import DynamicML
 from spatialpanel.estimators.dynamic.stability import Stability
 from spatialpanel.estimators.factors import CommonFactors
 from spatialpanel.estimators.factors.estimate import Factors
 from spatialpanel.estimators.gmm import GMM
+from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.estimators.moments import GM
 from spatialpanel.estimators.robust.settings import Cluster, DriscollKraay, SpatialHAC
 from spatialpanel.estimators.settings import DistanceDecay
+from spatialpanel.estimators.system import SUR
 from spatialpanel.inference import HypothesisTest
 from spatialpanel.linalg import logdet
 from spatialpanel.results.adjustment import Convergence
@@ -39,6 +42,8 @@ __version__ = "0.1.0"
 __all__ = [
     "GM",
     "GMM",
+    "SUR",
+    "Bayes",
     "BoundaryWarning",
     "Cluster",
     "CommonFactors",
@@ -49,6 +54,7 @@ __all__ = [
     "DriscollKraay",
     "DroppedWarning",
     "DynamicML",
+    "EstimatedWeights",
     "Factors",
     "FormulaError",
     "HypothesisTest",
@@ -73,9 +79,29 @@ __all__ = [
     "weights",
 ]
 
+#: What most programs never need is imported on first use: each name, and the module that has it.
+_LATER = {
+    "explore": None,
+    "plot": None,
+    "splm": None,
+    "Expansion": "estimators.regimes",
+    "Regimes": "estimators.regimes",
+    "RandomCoefficients": "estimators.unitwise",
+    "Posterior": "results.families.bayes",
+    "model_probabilities": "selection.probabilities",
+    "model_family": "selection.family",
+    "sweep_weights": "selection.sweep",
+    "simulate": "simulation",
+    "monte_carlo": "simulation",
+    "bootstrap": "simulation",
+    "compare": "results.comparison",
+    "load": "storage",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    """``splm`` is imported on first use, since most programs never need it."""
-    if name == "splm":
-        return import_module("spatialpanel.splm")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATER:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if (module := _LATER[name]) is None:
+        return import_module(f"{__name__}.{name}")
+    return getattr(import_module(f"{__name__}.{module}"), name)

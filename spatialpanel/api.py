@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.estimators.bayes import Bayes
+from spatialpanel.estimators.call import Call
 from spatialpanel.estimators.dynamic import DynamicML
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import CommonFactors
 from spatialpanel.estimators.gmm import GMM
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.ml import MaximumLikelihood
-from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.moments import GM
 from spatialpanel.estimators.robust.settings import VcovArgument, parse_vcov
 from spatialpanel.estimators.settings import ErrorArgument, ErrorSpec
-from spatialpanel.formula import build_design
+from spatialpanel.estimators.system import SUR, fit_system
 from spatialpanel.formula.design import Design
 from spatialpanel.linalg import METHODS
 from spatialpanel.results.results import Results
 
-_METHODS: dict[str, type[Method]] = {"ml": MaximumLikelihood, "gm": GM, "gmm": GMM}
+_METHODS: dict[str, type[Method]] = {"ml": MaximumLikelihood, "gm": GM, "gmm": GMM, "bayes": Bayes}
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str] | Mapping[str, str],
     data: Any,
     W: Any = None,
     *,
@@ -86,26 +88,35 @@ def fit(
     context
         Variables that the formula may use beside the data's columns; by default, the caller's.
     """
-    estimator, covariance = parse_method(method), parse_vcov(vcov)
+    estimator = parse_method(method)
     check_option("correction", correction, ("auto", "none"))
     check_option("logdet", logdet, METHODS)
     check_seed(seed)
-    errors = ErrorSpec.parse(error)
-    design = build_design(
-        formula,
-        data,
-        W,
+    call = Call(
+        formula=formula,
+        data=data,
+        W=W,
         index=index,
+        errors=ErrorSpec.parse(error),
         W_error=W_error,
+        correction=correction,
+        vcov=parse_vcov(vcov),
+        logdet=logdet,
+        seed=seed,
         W_named=W_named,
         weights=weights,
         missing=missing,
-        extras=(*errors.columns, *covariance.columns, *estimator.columns),
         context=caller_variables() if context is None else context,
+        extras=estimator.columns,
     )
-    _check_used(design, errors, W_error is not None)
-    model = Model.build(design, errors, correction, logdet, seed)
-    return Results(specialise(estimator, design).fit(model, covariance))
+    return Results(run(call, estimator))
+
+
+def run(call: Call, method: Method) -> Estimate:
+    if isinstance(method, SUR) or isinstance(call.formula, list | tuple | Mapping):
+        return fit_system(call, method)
+    model = call.model()
+    return specialise(method, model.design).fit(model, call.vcov)
 
 
 def parse_method(method: str | Method) -> Method:
@@ -130,9 +141,3 @@ def caller_variables() -> Mapping[str, Any]:
     """The variables of the code that called the function that calls this."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def _check_used(design: Design, errors: ErrorSpec, second_matrix: bool) -> None:
-    own = any(effect.spatial == "own" for effect in design.random)
-    if second_matrix and not (own or isinstance(errors.spatial, str)):
-        raise ModelError("W_error is given, but the errors are not spatial. Pass error='sar'.")

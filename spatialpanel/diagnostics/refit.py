@@ -13,7 +13,7 @@ from spatialpanel._typing import Floats
 from spatialpanel.errors import ConvergenceWarning, ModelError, WeightsError, listing, warn
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.algebra import indicators
-from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.estimate import Estimate, Extended
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.likelihood import maximise
 from spatialpanel.estimators.model import Model
@@ -46,6 +46,8 @@ def estimate_of(res: Fitted) -> Estimate:
     estimate = getattr(res, "_estimate", None)
     if not isinstance(estimate, Estimate):
         raise ModelError(f"A test takes the result of sp.fit(), not a {type(res).__name__}.")
+    if isinstance(estimate, Extended):
+        estimate.refuse("This test")
     return estimate
 
 

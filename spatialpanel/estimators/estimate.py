@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
 from spatialpanel._typing import Floats
+from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Interval
 from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.parameter import Parameter
 from spatialpanel.inference import HypothesisTest, critical_value
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Estimates in the order of ``model.parameters``: β, then λ if there is one, then θ."""
+
+    #: The module of ``results.families`` that reads it, if the standard reading will not do.
+    reader: ClassVar[str | None] = None
 
     model: Model
     method: str  #: as it opens the summary's title, such as ``ML``
@@ -31,6 +37,10 @@ class Estimate:
     tests: tuple[HypothesisTest, ...] = ()  #: those that belong to the method, for the summary
     #: The same method with the same settings, for another model.
     again: Callable[[Model], Estimate] | None = None
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.model.parameters
 
     @property
     def errors(self) -> Floats:
@@ -75,3 +85,38 @@ class Estimate:
     @property
     def theta(self) -> Floats:
         return self.values[len(self.values) - len(self.model.errors.parameters) :]
+
+
+@dataclass(frozen=True, eq=False)
+class Extended(Estimate):
+    """The estimate of a model that is more than one β, one λ and θ.
+
+    ``model`` holds its rows and effects, and ``labels`` says what ``values`` are. Code written
+    for the standard form asks for ``beta``, ``lam`` or ``theta``, and so is refused.
+    """
+
+    kind: ClassVar[str]  #: as in "not available for a system of equations"
+    labels: tuple[Parameter, ...] = field(kw_only=True)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.labels
+
+    def intervals(self, alpha: float) -> tuple[Floats, Floats]:
+        reach = critical_value(alpha) * self.errors
+        return self.values - reach, self.values + reach
+
+    def refuse(self, what: str) -> NoReturn:
+        raise ModelError(f"{what} is not available for {self.kind}.")
+
+    @property
+    def beta(self) -> Floats:
+        self.refuse("This")
+
+    @property
+    def lam(self) -> float:
+        self.refuse("This")
+
+    @property
+    def theta(self) -> Floats:
+        self.refuse("This")

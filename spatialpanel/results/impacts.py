@@ -31,6 +31,7 @@ from spatialpanel.errors import (
     warn,
 )
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.formula.design import Design
 from spatialpanel.results.channels import Channel, Part, Regressors, Rows
 from spatialpanel.results.equation import is_dynamic
 from spatialpanel.results.fitted import require_stable
@@ -148,25 +149,41 @@ class Impacts(ImpactTable):
         return self._analysis.estimate.model.design.panel.units.rename("unit")
 
 
-def impacts(
-    estimate: Estimate,
-    method: str = "delta",
-    draws: int = 1000,
-    seed: int = 0,
-    variables: str | Sequence[str] | None = None,
-    horizon: Any = None,
-    cumulative: bool = True,
-) -> Impacts:
-    check_option("method", method, ("delta", "simulation"))
+@dataclass(frozen=True)
+class ImpactRequest:
+    """The arguments of ``Results.impacts``, checked."""
+
+    method: str = "delta"
+    draws: int = 1000
+    seed: int = 0
+    variables: str | Sequence[str] | None = None
+    horizon: Any = None
+    cumulative: bool = True
+
+    def __post_init__(self) -> None:
+        check_option("method", self.method, ("delta", "simulation"))
+        if self.horizon is None and self.cumulative is not True:
+            raise ModelError("cumulative= goes with a horizon, as in horizon=5, cumulative=False.")
+
+    @property
+    def when(self) -> Horizons | None:
+        return None if self.horizon is None else Horizons.read(self.horizon, self.cumulative)
+
+    def rows(self, design: Design) -> tuple[Rows, Sequence[str]]:
+        """The rows of the table, and notes on how to read them."""
+        regressors = (Regressors if self.when is None else FoldedRegressors)(design)
+        rows = regressors.usual() if self.variables is None else regressors.chosen(self.variables)
+        if not rows:
+            notes = regressors.notes
+            raise ModelError(" ".join(["The model has no regressors with impacts.", *notes]))
+        return rows, regressors.notes
+
+
+def impacts(estimate: Estimate, asked: ImpactRequest) -> Impacts:
     require_stable(estimate, "impacts")
-    if horizon is None and cumulative is not True:
-        raise ModelError("cumulative= goes with a horizon, as in horizon=5, cumulative=False.")
-    when = None if horizon is None else Horizons.read(horizon, cumulative)
-    regressors = (Regressors if when is None else FoldedRegressors)(estimate.model.design)
-    rows = regressors.usual() if variables is None else regressors.chosen(variables)
-    if not rows:
-        raise ModelError(" ".join(["The model has no regressors with impacts.", *regressors.notes]))
-    return analyse(estimate, rows, when, method, draws, seed, regressors.notes).average()
+    rows, notes = asked.rows(estimate.model.design)
+    analysis = analyse(estimate, rows, asked.when, asked.method, asked.draws, asked.seed, notes)
+    return analysis.average()
 
 
 def analyse(
@@ -202,7 +219,7 @@ def delta_errors(estimate: Estimate, positions: list[int], gradient: Floats) -> 
 def require_identified(estimate: Estimate, positions: Sequence[int]) -> None:
     for j in positions:
         if not np.isfinite(estimate.covariance[j, j]):
-            name = estimate.model.parameters[j].name
+            name = estimate.parameters[j].name
             raise ModelError(f"{name} is not identified in this fit, so neither are the impacts.")
 
 
@@ -214,12 +231,13 @@ def draw_parameters(
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ModelError(f"draws={draws!r} must be a whole number, at least 2.")
     check_seed(seed)
-    used = sorted({*range(len(estimate.beta)), *propagation.positions})
+    slopes = (j for j, p in enumerate(estimate.parameters) if p.role == "regressor")
+    used = sorted({*slopes, *propagation.positions})
     covariance = estimate.covariance[used][:, used]
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T * scale
-    names = ", ".join(estimate.model.parameters[j].name for j in propagation.positions)
+    names = ", ".join(estimate.parameters[j].name for j in propagation.positions)
     generator, kept, tried = np.random.default_rng(seed), np.empty((0, len(estimate.values))), 0
     while len(kept) < draws:
         if tried >= 1000 * draws:

@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats
-from spatialpanel.diagnostics.battery import Diagnostics, battery
+from spatialpanel.diagnostics.battery import Diagnostics
 from spatialpanel.errors import ModelError
-from spatialpanel.estimators.dynamic.stability import Stability, stability
+from spatialpanel.estimators.dynamic.stability import Stability
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import Factors, common_factors
-from spatialpanel.estimators.refit import refit
 from spatialpanel.inference import HypothesisTest, inference_frame, p_values, z_values
-from spatialpanel.results.adjustment import Convergence, convergence, impulse_response
-from spatialpanel.results.effects import fixed_effects
+from spatialpanel.results.adjustment import Convergence
+from spatialpanel.results.families import reading
 from spatialpanel.results.impact_table import ImpactTable
-from spatialpanel.results.impacts import Impacts, impacts
-from spatialpanel.results.prediction import NewData, predict
-from spatialpanel.results.random_effects import random_effects
-from spatialpanel.results.summary import Summary, effects_text, family
-from spatialpanel.results.testing import lr_test, wald_test
+from spatialpanel.results.impacts import ImpactRequest, Impacts
+from spatialpanel.results.prediction import NewData
+from spatialpanel.results.reading import Reading
+from spatialpanel.results.summary import Summary
+from spatialpanel.results.testing import wald_test
+from spatialpanel.weights import Weights
+
+if TYPE_CHECKING:
+    from spatialpanel.results.families.bayes import Posterior
 
 
 class Results:
@@ -37,7 +40,7 @@ class Results:
 
     @property
     def formula(self) -> str:
-        return self._estimate.model.design.formula
+        return self._reading.formula
 
     @property
     def params(self) -> pd.Series:
@@ -88,7 +91,7 @@ class Results:
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._estimate.model.design.panel.n_rows
+        return self._reading.nobs
 
     @property
     def converged(self) -> bool:
@@ -107,15 +110,15 @@ class Results:
     @property
     def resid(self) -> pd.Series:
         """u = y − λWy − Xβ − fixed effects, for the rows used, in the caller's order."""
-        return self._by_row(self._estimate.residuals, "resid")
+        return self._reading.resid()
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The response less ``resid``."""
-        return self._by_row(self._estimate.model.design.y - self._estimate.residuals, "fitted")
+        return self._reading.fitted()
 
     def summary(self) -> Summary:
-        return Summary(self._estimate)
+        return self._reading.summary()
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter, as R's broom gives it."""
@@ -128,8 +131,8 @@ class Results:
         """One row that describes the fit as a whole."""
         estimate, model = self._estimate, self._estimate.model
         facts = {
-            "model": family(model)[0],
-            "effects": effects_text(model),
+            "model": self._reading.family,
+            "effects": self._reading.effects_text,
             "method": estimate.method,
             "nobs": self.nobs,
             "n_units": model.design.panel.n_units,
@@ -148,14 +151,14 @@ class Results:
         The first grouping carries the overall level and any other sums to zero. With
         ``centered``, all sum to zero beside an intercept, as in splm.
         """
-        return fixed_effects(self._estimate, centered, alpha)
+        return self._reading.effects(centered, alpha)
 
     def random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predicted random effects, indexed by effect and level.
 
         Standard errors are those of prediction, and include the parameters' uncertainty.
         """
-        return random_effects(self._estimate, alpha)
+        return self._reading.random_effects(alpha)
 
     def impacts(
         self,
@@ -178,7 +181,8 @@ class Results:
         lasts, so that later horizons approach the long run; unless ``cumulative`` is False, when
         it is undone after one period.
         """
-        return impacts(self._estimate, method, draws, seed, variables, horizon, cumulative)
+        request = ImpactRequest(method, draws, seed, variables, horizon, cumulative)
+        return self._reading.impacts(request)
 
     def impulse_response(
         self, units: Any, periods: int = 10, *, cumulative: bool = False
@@ -188,19 +192,42 @@ class Results:
         The shock is added to the equation once, or with ``cumulative`` in every period. ``units``
         is a label or a list of them, for shocks of 1; or a mapping from label to size.
         """
-        return impulse_response(self._estimate, units, periods, cumulative)
+        return self._reading.impulse_response(units, periods, cumulative)
 
     def convergence(self, alpha: float = 0.05) -> Convergence:
         """A dynamic model's convergence ``effects``, and the ``half_life`` of a shock."""
-        return convergence(self._estimate, alpha)
+        return self._reading.convergence(alpha)
 
     def stability(self) -> Stability:
         """Whether a dynamic model is stable, spatially cointegrated or explosive."""
-        return stability(self._estimate)
+        return self._reading.stability()
 
     def common_factors(self) -> Factors:
         """The ``factors`` and ``loadings`` of a model with ``csa()`` or ``factors()``."""
         return common_factors(self._estimate)
+
+    def equations(self) -> dict[Any, Results]:
+        """The equations of a system, or the regimes, each as a fit of its own."""
+        return {label: Results(part) for label, part in self._reading.equations().items()}
+
+    def equality_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
+        """Test that coefficients are equal in all equations, regimes or units.
+
+        ``terms`` are regressors, ``"lambda"`` or ``"rho"``; by default, all the slopes that vary.
+        """
+        return self._reading.equality_test(terms)
+
+    def unit_params(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Coefficients that differ between units, with their errors, by unit and term."""
+        return self._reading.unit_params(alpha)
+
+    def fitted_weights(self) -> dict[str, Weights]:
+        """The estimated weights matrices, by the name of their decay parameter."""
+        return self._reading.fitted_weights()
+
+    def posterior(self) -> Posterior:
+        """A Bayesian fit's draws, with their convergence diagnostics."""
+        return self._reading.posterior()
 
     def predict(
         self,
@@ -236,7 +263,7 @@ class Results:
             As in ``fit``, for the new rows. Matrices that are left out are the fitted ones.
         """
         new = NewData(data, W, W_error, W_named, weights)
-        return predict(self._estimate, new, kind, intervals, alpha, one_step)
+        return self._reading.predict(new, kind, intervals, alpha, one_step)
 
     def refit(self, y: Any) -> Results:
         """The same model fitted to a new response, for simulation and the bootstrap.
@@ -244,11 +271,11 @@ class Results:
         ``y`` is a vector over the caller's rows, or a Series. The design and the factorisations
         of W are reused.
         """
-        return Results(refit(self._estimate, y))
+        return Results(self._reading.refit(y))
 
     def diagnostics(self) -> Diagnostics:
         """The specification tests that suit this model."""
-        return battery(self._estimate)
+        return self._reading.diagnostics()
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
         """Test linear restrictions such as ``"x1 = x2"`` or ``"W(x1) = 0, W(x2) = 0"``."""
@@ -258,7 +285,9 @@ class Results:
         """Test the smaller of this fit and a nested one against the larger."""
         if not isinstance(other, Results):
             raise ModelError("lr_test takes another fit, as in large.lr_test(small).")
-        return lr_test(self._estimate, other._estimate)
+        # A family's own rule decides, whichever of the two fits belongs to it.
+        first, second = (other, self) if type(self._reading) is Reading else (self, other)
+        return first._reading.lr_test(second._estimate)
 
     def __repr__(self) -> str:
         return f"<Results: {self._estimate.method} {self.formula}; {self.nobs:,} rows>"
@@ -267,13 +296,12 @@ class Results:
         return self.summary().as_html()
 
     @property
+    def _reading(self) -> Reading:
+        return reading(self._estimate)
+
+    @property
     def _names(self) -> list[str]:
-        return [p.name for p in self._estimate.model.parameters]
+        return [p.name for p in self._estimate.parameters]
 
     def _labelled(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
-
-    def _by_row(self, values: Floats, name: str) -> pd.Series:
-        panel = self._estimate.model.design.panel
-        order = np.argsort(panel.rows)
-        return pd.Series(values[order], panel.row_index[panel.rows[order]], name=name)

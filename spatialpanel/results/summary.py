@@ -78,7 +78,7 @@ class Summary(Printable):
             yield Text("Notes:", notes)
 
     def _table(self, heading: str, *roles: str) -> Iterator[Table]:
-        estimate, parameters = self._estimate, self._estimate.model.parameters
+        estimate, parameters = self._estimate, self._estimate.parameters
         at = [j for j, p in enumerate(parameters) if p.role in roles]
         if at:
             names = [parameters[j].name for j in at]

@@ -21,7 +21,7 @@ def wald_test(estimate: Estimate, restrictions: str | Sequence[str]) -> Hypothes
     parts = [restrictions] if isinstance(restrictions, str) else restrictions
     if not isinstance(parts, list | tuple) or not all(isinstance(part, str) for part in parts):
         raise ModelError('Write restrictions as text, such as "x1 = x2, W(x1) = 0".')
-    text, names = ", ".join(parts), np.array([p.name for p in estimate.model.parameters])
+    text, names = ", ".join(parts), np.array([p.name for p in estimate.parameters])
     R, q = parse_restrictions(text, names.tolist())
     used = R.any(axis=0)
     if np.linalg.matrix_rank(R) < len(R):

@@ -1,0 +1,5 @@
+from spatialpanel.estimators.method import Method
+
+
+class RandomCoefficients(Method):
+    pass

@@ -1,0 +1,1 @@
+"""Choosing among models and weights: each call fits several, and tabulates them."""
