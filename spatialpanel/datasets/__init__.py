@@ -1,4 +1,4 @@
-"""Example panels, each with its spatial weights."""
+"""Example panels, each with its spatial weights and its map."""
 
 from spatialpanel.datasets.bundled import Dataset, load
 
