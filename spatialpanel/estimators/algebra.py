@@ -190,9 +190,12 @@ class Combination:
 
     def factor(self, coefficients: Sequence[float], scale: Floats) -> Factored:
         pattern, stack, rows, columns = self._stack
-        values = np.asarray(coefficients) @ stack[1:]
-        values *= scale[0] ** 2 if (scale == scale[0]).all() else scale[rows] * scale[columns]
-        values += stack[0]
+        if (scale == scale[0]).all():
+            values = np.array([1.0, *(scale[0] ** 2 * c for c in coefficients)]) @ stack
+        else:
+            values = np.asarray(coefficients) @ stack[1:]
+            values *= scale[rows] * scale[columns]
+            values += stack[0]
         if pattern is None:
             return _Dense(values.reshape(len(scale), -1), definite=True)
         return pattern.factor(values)

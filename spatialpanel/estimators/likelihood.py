@@ -204,7 +204,7 @@ class Likelihood:
             if self.filter is not None:
                 self.filter.anchor(covariance.theta.rho, covariance)
             before = self._spatial(lam, peak.x)
-            peak = climb(self, self.axes, peak.x) if self.axes else peak
+            peak = climb(self, self.axes, peak.x, peak.centre) if self.axes else peak
             lam = self.profile(peak.x)[0]
             if np.abs(self._spatial(lam, peak.x) - before).max() < tolerance:
                 settled = True

@@ -164,7 +164,11 @@ class Mixed:
 
     def solve(self, values: Floats) -> Floats:
         """Ω⁻¹ values."""
-        return self._back(self._plain.solve(self.filter(values))[0])
+        return self._back(self.solve_inner(self.filter(values)))
+
+    def solve_inner(self, values: Floats) -> Floats:
+        """(LΩL′)⁻¹ values."""
+        return self._plain.solve(values)[0]
 
     def project(self, values: Floats) -> Floats:
         """Π values."""
@@ -200,7 +204,18 @@ class Mixed:
 
     def deviation(self, term: RandomTerm) -> float:
         """An effect's standard deviation. It scales E rather than P, so that zero is no pole."""
-        return (self.theta.phi[term.slot] * (1.0 if term.role == "time" else self.loading)) ** 0.5
+        return (self.theta.phi[term.slot] * self._times(term)) ** 0.5
+
+    def variance_slope(self, slot: int, values: Floats) -> Floats:
+        """∂Ω/∂φ values, for effects outside the spatial process."""
+        out = np.zeros_like(values)
+        for term in self.layer.random:
+            if term.slot == slot:
+                out += self._times(term) * (term.dummies @ (term.dummies.T @ values))
+        return out
+
+    def _times(self, term: RandomTerm) -> float:
+        return 1.0 if term.role == "time" else self.loading
 
     def filter(self, values: Floats, transpose: bool = False) -> Floats:
         """L values, or L′ values."""

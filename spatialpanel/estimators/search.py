@@ -22,12 +22,14 @@ class Peak:
     x: Floats
     value: float
     converged: bool
+    centre: Floats | None = None  #: of the last stencil, whose values another climb can reuse
 
 
 def find_peaks(f: Objective, axes: Sequence[Axis], density: int, both_ways: bool) -> list[Peak]:
     """The local maxima reached from several starts, the highest first.
 
     A sweep along each axis in turn gives a start (two, in opposite orders, if ``both_ways``).
+    Where no rival peaks are expected, it goes only to the nearest hilltop on each line.
     Then every other hill on the lines through the best peak is climbed too.
     """
     grids = [axis.grid(density) for axis in axes]
@@ -44,7 +46,8 @@ def find_peaks(f: Objective, axes: Sequence[Axis], density: int, both_ways: bool
     for turn in [order, order[::-1]] if both_ways and len(axes) > 1 else [order]:
         start = neutral
         for j in turn:
-            start = max(_line(start, j, grids[j]), key=f)
+            line = _line(start, j, grids[j])
+            start = max(line, key=f) if both_ways or density > 1 else _walk(f, line, start)
         climb_from(start)
     best = peaks[0]
     for j in order:
@@ -54,6 +57,17 @@ def find_peaks(f: Objective, axes: Sequence[Axis], density: int, both_ways: bool
             if points[i][j] != best.x[j]:
                 climb_from(points[i])
     return peaks
+
+
+def _walk(f: Objective, line: list[Floats], start: Floats) -> Floats:
+    """Uphill along the line, from its point nearest to ``start``."""
+    i = int(np.argmin([np.abs(x - start).sum() for x in line]))
+    if not np.isfinite(f(line[i])):
+        return max(line, key=f)
+    for turn in (1, -1):
+        while 0 <= i + turn < len(line) and f(line[i + turn]) > f(line[i]):
+            i += turn
+    return line[i]
 
 
 def _same(a: Peak, b: Peak) -> bool:
@@ -66,19 +80,21 @@ def _line(x: Floats, j: int, grid: Floats) -> list[Floats]:
     return list(points)
 
 
-def climb(f: Objective, axes: Sequence[Axis], x: Floats) -> Peak:
+def climb(f: Objective, axes: Sequence[Axis], x: Floats, centre: Floats | None = None) -> Peak:
     """Projected Newton ascent with difference derivatives.
 
     Each evaluation may cost a sparse factorisation. With at most five coordinates this takes
     fewer of them than a quasi-Newton search, and stops on a gain in log-likelihood, which means
-    the same on every data set.
+    the same on every data set. A stencil serves for as long as x stays inside it.
     """
     if not axes:
         return Peak(x, f(x), True)
     lower, upper = np.array([axis.limits for axis in axes]).T
     value = f(x)
     for _ in range(MAX_ITERATIONS):
-        gradient, hessian = _derivatives(f, x, np.clip(x, lower + STEP, upper - STEP))
+        if centre is None or np.abs(x - centre).max() > STEP:
+            centre = np.clip(x, lower + STEP, upper - STEP)
+        gradient, hessian = _derivatives(f, x, centre)
         if not np.isfinite(hessian).all():
             break
         free = ~(((x <= lower) & (gradient <= 0)) | ((x >= upper) & (gradient >= 0)))
@@ -88,15 +104,15 @@ def climb(f: Objective, axes: Sequence[Axis], x: Floats) -> Peak:
         rounding = 1e-12 * max(1.0, abs(value))
         for _ in range(25):
             trial = np.clip(x + step, lower, upper)
-            if f(trial) >= value - rounding:
+            if (height := f(trial)) >= value - rounding:
                 break
             step /= 3
         else:
-            return Peak(x, value, gain < 1e-3)
-        stalled = f(trial) <= value + rounding
-        x, value = trial, f(trial)
+            return Peak(x, value, gain < 1e-3, centre)
+        stalled = height <= value + rounding
+        x, value = trial, height
         if gain < 1e-7 + rounding or stalled:
-            return Peak(x, value, gain < 1e-3)
+            return Peak(x, value, gain < 1e-3, centre)
     return Peak(x, value, False)
 
 

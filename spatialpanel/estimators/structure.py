@@ -46,6 +46,9 @@ class ErrorStructure:
     unit_weights: SpatialLag | None  #: and over all units, for effects with their own process
     tied: bool = False  #: restrict ``rho_mu`` to equal ``rho``
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_known"}
+
     @cached_property
     def process(self) -> Process:
         spatial = self.spec.spatial
@@ -94,7 +97,12 @@ class ErrorStructure:
         return Theta(tuple(map(float, values[:count])), rho, rho_mu, named.get("psi", 0.0))
 
     def at(self, values: Floats | list[float]) -> Covariance:
-        return Covariance(self.layout, self.unpack(values))
+        return Covariance(self.layout, self.unpack(values)) if len(values) else self._known
+
+    @cached_property
+    def _known(self) -> Covariance:
+        """Ω where it has no parameters."""
+        return Covariance(self.layout, self.unpack([]))
 
     @cached_property
     def separable(self) -> bool:

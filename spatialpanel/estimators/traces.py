@@ -85,7 +85,9 @@ class Traces:
             self._model.restricted and mixed.layer.D is not None,
         )
         derivatives = self._derivatives(index) if traces is None or soaks else []
-        if traces is None:
+        if traces is None and self._is_outside(mixed):
+            traces = self._probed_outside(mixed)
+        elif traces is None:
             traces = self._probed(mixed, derivatives)
         if not soaks:
             return traces, np.zeros(self._order)
@@ -103,6 +105,8 @@ class Traces:
             if j == self._psi:
                 bare = replace(mixed.theta, phi=(0.0,) * len(mixed.theta.phi))
                 found.append(Mixed(layer, bare).apply)
+            elif j < len(mixed.theta.phi) and all(t.spatial == "none" for t in layer.random):
+                found.append(partial(mixed.variance_slope, j))
             elif outermost and j == errors.position("rho"):
                 rho = mixed.theta.rho
                 found.append(partial(spatial_derivative, layer.space.lag, rho, mixed.apply))
@@ -160,6 +164,28 @@ class Traces:
         solved = mixed.solve(first)
         left = [*(d(solved) for d in derivatives[:-1]), first]
         right = [*(mixed.solve(d(last)) for d in derivatives[:-1]), last]
+        traces = 0.5 * _products(left, right)
+        return (traces + traces.T) / 2
+
+    def _is_outside(self, mixed: Mixed) -> bool:
+        """Whether θ is ρ and the variances of effects that lie outside the errors' filter."""
+        layer = mixed.layer
+        plain = layer.filtered and layer.space.white and not self._first and self._psi is None
+        outside = all(term.spatial == "none" for term in layer.random)
+        return plain and outside and len(self._axes) == len(mixed.theta.phi) + 1
+
+    def _probed_outside(self, mixed: Mixed) -> Floats:
+        """``_probed`` for the filtered errors, where LΩ_ρL′ = G + G′ spares most of the solves."""
+        lag, rho = mixed.layer.space.lag, mixed.theta.rho
+        z = signed_probes(row_colours(self._model, bool(mixed.layer.random)), self._model.seed)
+
+        def slopes(v: Floats) -> list[Floats]:
+            back = mixed.filter(v, transpose=True)
+            phis = (mixed.variance_slope(j, back) for j in range(len(mixed.theta.phi)))
+            return [*map(mixed.filter, phis), spatial_derivative(lag, rho, np.asarray, v)]
+
+        left = [*slopes(mixed.solve_inner(z)), z]
+        right = [*map(mixed.solve_inner, slopes(z)), z]
         traces = 0.5 * _products(left, right)
         return (traces + traces.T) / 2
 

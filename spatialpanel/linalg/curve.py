@@ -50,17 +50,15 @@ class EigenCurve(Curve):
 
     rough = values
 
-    def _multipliers(self, lams: Any) -> Any:
-        """The eigenvalues of G."""
-        omega = self.spectrum.eigenvalues
-        return omega / (1 - np.multiply.outer(lams, omega))
-
     def derivatives(self, lam: float) -> tuple[float, float, float]:
-        g = self._multipliers(lam)
-        return float(self.values(np.asarray(lam))), -float(g.sum().real), -float((g @ g).real)
+        omega = self.spectrum.eigenvalues
+        roots = 1 - lam * omega
+        g = omega / roots
+        return float(np.log(np.abs(roots)).sum()), -float(g.sum().real), -float((g @ g).real)
 
     def slopes(self, lams: Floats) -> Floats:
-        return -self._multipliers(lams).sum(axis=-1).real
+        omega = self.spectrum.eigenvalues
+        return -(omega / (1 - np.multiply.outer(lams, omega))).sum(axis=-1).real
 
 
 class CostlyCurve(Curve):

@@ -91,7 +91,7 @@ class ExactCurve(CostlyCurve):
     def _short_series(self) -> Expansion:
         similarity = self.spectrum.similarity
         symmetric = similarity is not None
-        matrix = self.spectrum.W if similarity is None else similarity.matrix
+        matrix = self._system.renumbered if similarity is None else similarity.matrix
         basis = Basis(0.0, self.spectrum.radius, chebyshev=symmetric)
         probes = 8 if self.spectrum.n > 1000 else 32
         powers = low_traces(matrix, symmetric, rough=True)

@@ -22,6 +22,8 @@ from spatialpanel.linalg.system import System, inner
 MOST_FLOPS = 5e12
 #: Operations that may go into solving for every column, where nothing cheaper is exact.
 _MOST_SOLVING = 2e11
+#: Up to this size, a few vectors fit the processor's cache in any order.
+_CACHED_UNITS = 10_000
 
 
 class FactorisedSystem(System):
@@ -107,9 +109,18 @@ class FactorisedSystem(System):
         return [self.precise_logdet(lam) if math.isnan(value) else value for lam, value in pairs]
 
     @cached_property
+    def renumbered(self) -> Sparse:
+        """W with its units in the factor's order. It has the same traces and determinants, and
+        neighbours lie close in memory, which halves the time of a large product."""
+        if self.n < _CACHED_UNITS or not self.feasible:
+            return self.W
+        order = self.analysis.order
+        return csr.canonical(self.W[order][:, order])
+
+    @cached_property
     def _normal(self) -> Pencil:
         """A′A = I − λ(W + W′) + λ²W′W."""
-        W = self.W
+        W = self.renumbered
         parts = [sparse.eye_array(self.n, format="csr"), W + W.T, gram_matrix(W)]
         return Pencil(parts, symmetric=True, most_flops=self._most_flops)
 

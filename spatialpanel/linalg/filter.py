@@ -46,6 +46,7 @@ class SpatialFilter:
         self._asked: str = method
         self._seed: int = int(seed)
         self._grams: dict[float, float] = {}
+        self._derivatives: dict[float, tuple[float, float, float]] = {}
         if method == "eigen" and self.n > _MOST_FOR_EIGEN:
             raise ModelError(
                 f"logdet='eigen' needs a dense matrix, and takes at most {_MOST_FOR_EIGEN:,} "
@@ -152,8 +153,11 @@ class SpatialFilter:
 
     def derivatives(self, lam: float) -> tuple[float, float, float]:
         """The log-determinant and its first two derivatives, −tr G and −tr G²."""
+        return remembered(self._derivatives, self._differentiate, float(lam))
+
+    def _differentiate(self, lam: float) -> tuple[float, float, float]:
         with _solving(lam):
-            return self._curve.derivatives(float(lam))
+            return self._curve.derivatives(lam)
 
     def slopes(self, lams: Floats) -> Floats:
         """−tr G at many values inside the range, to about five digits, for little more than one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,12 @@ from spatialpanel.weights import Weights
 
 if TYPE_CHECKING:
     from spatialpanel.results.families.bayes import Posterior
+
+
+@lru_cache(maxsize=16)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of text takes a sixth of the time of a small ``refit``."""
+    return pd.Index(names)
 
 
 class Results:
@@ -300,8 +307,8 @@ class Results:
         return reading(self._estimate)
 
     @property
-    def _names(self) -> list[str]:
-        return [p.name for p in self._estimate.parameters]
+    def _names(self) -> pd.Index:
+        return _index(tuple(p.name for p in self._estimate.parameters)).view()
 
     def _labelled(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
