@@ -94,6 +94,7 @@ _LATER = {
     "simulate": "simulation",
     "monte_carlo": "simulation",
     "bootstrap": "simulation",
+    "Comparison": "results.comparison",
     "compare": "results.comparison",
     "load": "storage",
 }

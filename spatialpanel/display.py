@@ -9,8 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+#: pdfLaTeX reads accented Latin letters, but stops at Greek ones and at mathematical signs.
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+_SIGNS = {"−": "-", "′": "'", "≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx"}
+_SIGNS |= {"∞": r"\infty", "√": r"\surd", "⁻": "^-"}
+_SIGNS |= {chr(ord("₀") + digit): f"_{digit}" for digit in range(10)}
+_SIGNS |= {
+    c: "\\" + name
+    for c, name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)
+}
 _LATEX = str.maketrans(
     {c: "\\" + c for c in "&%$#_{}"}
+    | {c: rf"\ensuremath{{{command}}}" for c, command in _SIGNS.items()}
     | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -24,11 +37,16 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
+_MARKDOWN = str.maketrans({c: "\\" + c for c in "\\`*_[]<>|&#$~^@"})
 _WIDTH = 88
 
 
 def latex_escape(text: str) -> str:
     return " ".join(text.translate(_LATEX).split())
+
+
+def markdown_escape(text: str) -> str:
+    return " ".join(text.translate(_MARKDOWN).split())
 
 
 def numbers(values: Iterable[float], digits: int = 5) -> list[str]:
@@ -135,8 +153,11 @@ class Printable:
         return "\n\n".join(block.as_text() for block in self._blocks())
 
     def as_html(self) -> str:
+        return self._wrapped("\n".join(block.as_html() for block in self._blocks()))
+
+    @staticmethod
+    def _wrapped(inside: str) -> str:
         # These two classes stop notebooks from typesetting a name's dollar signs as mathematics.
-        inside = "\n".join(block.as_html() for block in self._blocks())
         return f'<div class="spatialpanel tex2jax_ignore mathjax_ignore">\n{inside}\n</div>'
 
     def as_latex(self) -> str:

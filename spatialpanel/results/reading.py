@@ -38,6 +38,10 @@ class Reading:
         return self.estimate.model.design.formula
 
     @property
+    def response(self) -> str:
+        return self.estimate.model.design.response
+
+    @property
     def family(self) -> str:
         return family(self.estimate.model)[0]
 

@@ -10,7 +10,7 @@ from spatialpanel.display import Printable, Table, Text, numbers
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.jacobian import transforms_exactly
 from spatialpanel.estimators.model import Model
-from spatialpanel.formula.design import MAIN
+from spatialpanel.formula.design import MAIN, Design
 from spatialpanel.inference import SIGNIFICANCE, coefficient_table, test_table
 
 #: By whether the model has W(y), Durbin terms and autoregressive errors.
@@ -33,17 +33,28 @@ def family(model: Model) -> tuple[str, str]:
     short, name = _FAMILIES[design.spatial_lag, durbin, spec.spatial == "sar"]
     if short == "OLS" and model.errors.parameters:
         short = "GLS"
-    others = [model.errors.process.title] if spec.spatial not in (None, "sar") else []
-    others += ["AR(1)"] if spec.serial else []
+    others = other_errors(model)
     name = f"dynamic {name}" if any(column.dynamic for column in design.columns) else name
     return short, f"{name} ({short})" + (f", {' and '.join(others)} errors" if others else "")
 
 
-def effects_text(model: Model) -> str:
-    design = model.design
+def other_errors(model: Model) -> list[str]:
+    """The error processes that the model's abbreviation does not tell of."""
+    spec = model.errors.spec
+    others = [model.errors.process.title] if spec.spatial not in (None, "sar") else []
+    return others + ["AR(1)"] * spec.serial
+
+
+def effect_names(design: Design) -> tuple[list[str], list[str]]:
+    """The fixed effects and the random ones."""
     fixed = [e.grouping.name + ("" if e.slope is None else " trends") for e in design.fixed]
     spatial = {"none": "", "same": " in the errors' process", "own": " with their own process"}
-    random = [e.grouping.name + spatial[e.spatial] for e in design.random]
+    return fixed, [e.grouping.name + spatial[e.spatial] for e in design.random]
+
+
+def effects_text(model: Model) -> str:
+    design = model.design
+    fixed, random = effect_names(design)
     parts = [
         f"{kind} effects ({', '.join(names)})"
         for kind, names in (("fixed", fixed), ("random", random))
