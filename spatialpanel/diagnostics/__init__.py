@@ -1,4 +1,4 @@
-"""Specification and dependence tests. Each takes a fit, and refits the models that it needs."""
+"""Specification and dependence tests, which take a fit; and unit-root tests, which take data."""
 
 from spatialpanel.diagnostics.battery import Diagnostics
 from spatialpanel.diagnostics.components import (
@@ -21,28 +21,54 @@ from spatialpanel.diagnostics.lagrange import lm_error, lm_joint, lm_lag, moran
 from spatialpanel.diagnostics.randomised import randomized_w
 from spatialpanel.diagnostics.restrictions import common_factor, fixed_effects
 
+# The function unit_roots hides the package of that name here, so it cannot be loaded lazily.
+from spatialpanel.diagnostics.unit_roots import (
+    UnitRootTest,
+    breitung,
+    chang,
+    choi_2001,
+    choi_2002,
+    im_pesaran_shin,
+    levin_lin_chu,
+    maddala_wu,
+    pesaran_cips,
+    phillips_sul,
+    unit_roots,
+)
+
 __all__ = [
     "Diagnostics",
+    "UnitRootTest",
     "baltagi_egger_pfaffermayr",
     "baltagi_liu",
     "baltagi_song_jung_koh",
     "baltagi_song_koh",
     "baltagi_song_kwon",
+    "breitung",
     "breusch_pagan",
     "cd_exponent",
+    "chang",
+    "choi_2001",
+    "choi_2002",
     "common_factor",
     "fixed_effects",
     "frees",
     "friedman",
     "hausman",
+    "im_pesaran_shin",
+    "levin_lin_chu",
     "lm_error",
     "lm_joint",
     "lm_lag",
+    "maddala_wu",
     "moran",
     "mundlak",
     "pace_lesage",
     "pesaran_cd",
+    "pesaran_cips",
+    "phillips_sul",
     "pretest",
     "randomized_w",
     "scaled_lm",
+    "unit_roots",
 ]
