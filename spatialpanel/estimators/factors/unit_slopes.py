@@ -7,29 +7,41 @@ b_i, and so hold under heteroskedasticity and serial or weak spatial correlation
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._typing import Floats
+from spatialpanel._typing import Booleans, Floats
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.factors.estimate import FactorEstimate, dependence_tests, labelled
 from spatialpanel.estimators.factors.observed import Observed
 from spatialpanel.estimators.factors.surface import Surface
 from spatialpanel.estimators.sample import TOLERANCE
+from spatialpanel.estimators.unitwise.regressions import (
+    SPARE,
+    UnitRegressions,
+    jackknife,
+    require_periods,
+)
 
-#: The degrees of freedom that each half needs: with fewer, its slopes may have no variance.
-_SPARE = 3
+
+@dataclass(frozen=True, eq=False)
+class CCEEstimate(FactorEstimate):
+    reader = "cce"
+
+    regressions: UnitRegressions = field(kw_only=True)  #: on the regressors less the averages
 
 
 def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
     model, observed, data = surface.model, surface.observed, surface.data
     design, panel, n = model.design, observed.panel, observed.panel.n_units
-    own, triangles = _regressions(observed, data, 0, "Use fewer terms, or slopes='common'.")
+    regressions = _regressions(observed, data, 0, "Use fewer terms, or slopes='common'.")
+    own, triangles = regressions.coefficients, regressions.R
     fitted, k, notes = own, own.shape[1], list(observed.notes)
     if model.correction == "auto" and any(column.dynamic for column in design.columns):
-        own = _jackknife(observed, data, own)
+        own = jackknife(panel, regressions, partial(_half, observed, data))
         notes.append("Each unit's slopes are corrected by the half-panel jackknife.")
     centre, spread = own.mean(axis=0), own - own.mean(axis=0)
     if pooled:
@@ -46,7 +58,9 @@ def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
     lost = len(observed.names)
     exact = observed.left.max() <= k
     unit_slopes = pd.DataFrame(own @ surface.to_values.T, panel.units, names)
-    return FactorEstimate(
+    unscaled = regressions.triangles.copy()
+    unscaled[..., :k] = unscaled[..., :k] @ np.linalg.inv(surface.to_values)
+    return CCEEstimate(
         model=model,
         method="Pooled CCE" if pooled else "Mean-group CCE",
         values=surface.to_values @ centre,
@@ -58,42 +72,26 @@ def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
         tests=() if exact else dependence_tests(residuals, observed, lost, model.seed),
         common=replace(common, unit_slopes=unit_slopes),
         n_incidental=incidental,
+        regressions=replace(regressions, triangles=unscaled),
     )
 
 
-def _regressions(
-    observed: Observed, data: Floats, spare: int, advice: str
-) -> tuple[Floats, Floats]:
-    """Each unit's slopes, and the triangle of its regressors."""
-    k, units = len(data) - 1, observed.panel.units
-    if (short := observed.left < k + spare).any():
-        raise ModelError(
-            f"A regression for each unit needs {len(observed.names) + k + spare} periods"
-            f"{' in each half of its series' if spare else ''}, which {units.name} "
-            f"{listing(units[short])} lack. {advice}"
-        )
-    r = np.asarray(np.linalg.qr(observed.wide(data), mode="r"))[:, :k]
+def _regressions(observed: Observed, data: Floats, spare: int, advice: str) -> UnitRegressions:
+    panel, k = observed.panel, len(data) - 1
+    needed = len(observed.names) + k + spare
+    require_periods(panel, observed.left < k + spare, needed, advice, half=bool(spare))
+    found, units = UnitRegressions.of(observed.wide(data), observed.left), panel.units
     # Over all units each regressor has length 1.
-    flat = (np.abs(r.diagonal(axis1=1, axis2=2)) <= 10 * TOLERANCE / len(units) ** 0.5).any(axis=1)
-    if flat.any():
+    sizes = np.abs(found.R.diagonal(axis1=1, axis2=2))
+    if (flat := (sizes <= 10 * TOLERANCE / len(units) ** 0.5).any(axis=1)).any():
         raise ModelError(
             f"Within {units.name} {listing(units[flat])} a regressor is constant, or collinear "
             f"with the others and the averages, so it has no slope of its own there. {advice}"
         )
-    return np.linalg.solve(r[..., :k], r[..., k:])[..., 0], r[..., :k]
+    return found
 
 
-def _jackknife(observed: Observed, data: Floats, whole: Floats) -> Floats:
-    """Each unit's slopes, extrapolated from its two halves (Chudik and Pesaran 2015).
-
-    Their 2b − (b₁ + b₂)/2 supposes a bias in 1/T. It is nearer to 1/(T − m) with m observed
-    factors, which each half loses in full, so their weights would overshoot.
-    """
-    panel = observed.panel
-    seen = observed.wide(np.ones((1, panel.n_rows)))[..., 0].cumsum(axis=1)
-    first = (2 * seen <= seen[:, -1:])[panel.unit, panel.period]
+def _half(observed: Observed, data: Floats, keep: Booleans) -> UnitRegressions:
     advice = "The jackknife needs that. Use fewer lags in csa(), or pass correction='none'."
-    halves = [replace(observed, keep=keep) for keep in (first, ~first)]
-    parts = np.mean([_regressions(h, h.remove(data), _SPARE, advice)[0] for h in halves], axis=0)
-    ratio = np.mean([observed.left / half.left for half in halves], axis=0)
-    return whole + (whole - parts) / (ratio[:, None] - 1.0)
+    half = replace(observed, keep=keep)
+    return _regressions(half, half.remove(data), SPARE, advice)

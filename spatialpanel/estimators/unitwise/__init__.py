@@ -1,5 +1,5 @@
-from spatialpanel.estimators.method import Method
+"""Coefficients for each unit: Swamy's estimator, the mean group, and a λ for each unit."""
 
+from spatialpanel.estimators.unitwise.settings import RandomCoefficients
 
-class RandomCoefficients(Method):
-    pass
+__all__ = ["RandomCoefficients"]
