@@ -105,12 +105,13 @@ def test_the_latex_compiles_without_packages(fits, tmp_path):
 
 
 def test_tests_are_run_on_each_fit_and_one_that_does_not_apply_says_why(fits):
-    table = sp.compare(
-        fits, tests={"Hausman": sp.diagnostics.hausman, "CF": sp.diagnostics.common_factor}
-    )
+    def refuse(fit):
+        raise sp.ModelError("Too few periods.")
+
+    table = sp.compare(fits, tests={"Hausman": sp.diagnostics.hausman, "CF": refuse})
     found = table.to_frame().loc[("Tests", "Hausman", "statistic"), "SEM"]
     assert found == sp.diagnostics.hausman(fits["SEM"]).statistic
-    assert any(note.startswith("CF does not apply to Within. ") for note in table.notes)
+    assert "CF does not apply to Within. Too few periods." in table.notes
     assert "Tests" not in sp.compare(fits, tests=False).to_frame().index.levels[0]
 
 
