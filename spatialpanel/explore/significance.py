@@ -1,0 +1,77 @@
+"""How a statistic becomes a p-value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._typing import Floats, Integers
+from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.explore.stacks import Stack
+
+#: A draw within this many standard deviations of the observed statistic ties with it.
+TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The options that all autocorrelation statistics share, checked."""
+
+    pooled: bool
+    alternative: str
+    permutations: int
+    seed: int
+    executor: Any
+    assumption: str = "randomization"
+
+    def __post_init__(self) -> None:
+        check_flag("pooled", self.pooled)
+        check_option("alternative", self.alternative, ("two-sided", "greater", "less"))
+        check_option("assumption", self.assumption, ("randomization", "normality"))
+        check_whole("permutations", self.permutations, 0)
+        check_seed(self.seed)
+        if self.assumption == "normality" and (self.pooled or self.permutations):
+            raise ModelError(
+                "assumption='normality' is for the analytic test of one period. Pooled and "
+                "permutation tests rest on randomization; leave assumption out."
+            )
+
+    def check(self, stacks: list[Stack]) -> None:
+        if self.permutations and not all(stack.balanced for stack in stacks):
+            raise ModelError(
+                "A pooled permutation test moves each unit's whole series, so it needs a "
+                "balanced panel. Pass permutations=0 for the analytic test."
+            )
+
+    def pvalues(self, zscores: Floats, tails: Integers | None) -> Floats:
+        """From the normal law, or from the counts of draws at least and at most as large."""
+        from scipy.special import ndtr
+
+        if tails is None:
+            greater, less = ndtr(-zscores), ndtr(zscores)
+        else:
+            greater, less = (tails + 1) / (self.permutations + 1)
+        if self.alternative == "two-sided":
+            return np.minimum(2 * np.minimum(greater, less), 1.0)
+        return greater if self.alternative == "greater" else less
+
+
+def false_discovery(pvalues: Floats) -> Floats:
+    """The least rate at which Benjamini and Hochberg's (1995) procedure rejects each test."""
+    order = np.argsort(pvalues)[::-1]
+    out = np.empty(len(pvalues))
+    out[order] = np.minimum.accumulate(pvalues[order] * len(order) / np.arange(len(order), 0, -1))
+    return out
+
+
+def check_whole(argument: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{argument}={value!r} must be a whole number, {least} or more.")
+
+
+def check_flag(argument: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{argument}={value!r} must be True or False.")
