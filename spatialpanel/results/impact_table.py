@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._extras import require
 from spatialpanel._typing import Floats
 from spatialpanel.display import Printable, Table, Text
 from spatialpanel.errors import ModelError
@@ -21,8 +20,7 @@ from spatialpanel.inference import (
     z_values,
 )
 
-_MOST_PRINTED, _MOST_DRAWN = 60, 200
-_STYLES = (("#0072B2", "o"), ("#E69F00", "s"), ("#009E73", "D"))
+_MOST_PRINTED = 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,27 +58,16 @@ class ImpactTable(Printable):
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw the impacts with their intervals on a matplotlib Axes, and return it."""
-        count, kinds = len(self.estimates), self.estimates.columns
-        if count > _MOST_DRAWN:
+        from spatialpanel.plot.intervals import MOST_ROWS, draw_intervals
+
+        if (count := len(self.estimates)) > MOST_ROWS:
             raise ModelError(
                 f"The table has {count:,} rows, too many to label. Choose fewer with "
                 "impacts(variables=...), or map the values in .estimates."
             )
-        table, places = self.tidy(alpha), np.arange(count)
-        if ax is None:
-            pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-            height = max(3.0, 1.0 + count * (0.1 + 0.1 * len(kinds)))
-            ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-        for k, (kind, (colour, marker)) in enumerate(zip(kinds, _STYLES, strict=False)):
-            rows, at = table[table["impact"] == kind], places + 0.22 * (k - (len(kinds) - 1) / 2)
-            ax.hlines(at, rows["conf_low"], rows["conf_high"], color=colour)
-            ax.plot(rows["estimate"], at, marker, color=colour, label=kind, markersize=5)
-        ax.axvline(0.0, color="grey", linewidth=0.8)
-        ax.set_yticks(places, self._names(count), parse_math=False)
-        ax.set_ylim(count - 0.5, -0.5)
-        ax.set_xlabel(f"Impact, with {100 * (1 - alpha):g}% interval")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
-        return ax
+        table = self.tidy(alpha)
+        series = {kind: table[table["impact"] == kind] for kind in self.estimates.columns}
+        return draw_intervals(series, self._names(count), "Impact", alpha, ax)
 
     def _like(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values, self.estimates.index, self.estimates.columns)
