@@ -14,6 +14,7 @@ from spatialpanel.estimators.dynamic import DynamicML
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import CommonFactors
 from spatialpanel.estimators.gmm import GMM
+from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.ml import MaximumLikelihood
 from spatialpanel.estimators.moments import GM
@@ -51,12 +52,14 @@ def fit(
     ----------
     formula
         ``response ~ regressors [| effects]``, such as ``"y ~ W(y) + x + W(x) | fe(unit, time)"``.
+        A list of formulas, or a mapping from name to formula, is a system of equations.
     data
         A long pandas, polars or pyarrow table, in any row order. It is never changed.
     W
         ``Weights``, a labelled DataFrame, a libpysal ``W`` or ``Graph``, an array or a sparse
         matrix; or a mapping from period to any of these. It is used as given. Labelled weights
         are matched to units by label; unlabelled ones follow the sorted unit labels.
+        ``EstimatedWeights(...)`` estimates how the weights fall with distance.
     index
         The unit and time columns, or one name for a cross-section. By default, the frame's
         two-level index, or the two columns in ``fe(unit, time)``.
@@ -66,8 +69,10 @@ def fit(
     W_error
         The errors' weights, if they are not ``W``.
     method
-        ``"ml"``, ``"gm"`` (instruments and moments) or ``"gmm"`` (dynamic panels); or an object
-        with settings: ``GM``, ``GMM``, ``DynamicML`` or ``CommonFactors``.
+        ``"ml"``, ``"gm"`` (instruments and moments), ``"gmm"`` (dynamic panels) or ``"bayes"``;
+        or an object with settings: ``GM``, ``GMM``, ``Bayes``, ``DynamicML`` or ``CommonFactors``.
+        ``SUR`` fits a system of equations. ``Regimes``, ``Expansion`` and ``RandomCoefficients``
+        let the coefficients vary by group, over space and by unit.
     correction
         ``"auto"`` removes the incidental-parameter bias of fixed effects. ``"none"`` is exactly
         the fit with dummy variables.
@@ -80,7 +85,8 @@ def fit(
     seed
         For the random probes of approximate traces. The same call gives the same numbers.
     W_named
-        Further matrices by name, for Durbin terms such as ``W(x, trade)``.
+        Further matrices by name, for Durbin terms such as ``W(x, trade)`` and further spatial
+        lags of the response: ``W(y, trade)`` has the coefficient ``lambda_trade``.
     weights
         Observation weights, as a column's name or a vector: a row's variance is σ² / weight.
     missing
@@ -113,15 +119,26 @@ def fit(
 
 
 def run(call: Call, method: Method) -> Estimate:
+    if isinstance(call.W, EstimatedWeights):
+        from spatialpanel.estimators.lags.dispatch import fit_estimated_weights
+
+        return fit_estimated_weights(call, method)
     if isinstance(method, SUR) or isinstance(call.formula, list | tuple | Mapping):
         return fit_system(call, method)
-    model = call.model()
+    design = call.design()
+    if design.named_lags:
+        from spatialpanel.estimators.lags.dispatch import fit_named_lags
+
+        return fit_named_lags(call, design, method)
+    model = call.model(design)
     return specialise(method, model.design).fit(model, call.vcov)
 
 
 def parse_method(method: str | Method) -> Method:
     if isinstance(method, Method):
         return method
+    if isinstance(method, EstimatedWeights):
+        raise ModelError("EstimatedWeights(...) takes the place of W: fit(formula, data, it).")
     check_option("method", method, _METHODS)
     return _METHODS[method]()
 

@@ -13,13 +13,18 @@ from spatialpanel.panel.spatial import PanelWeights
 
 
 def check_identified(design: Design, error: ErrorSpec, fixed: FixedEffects) -> None:
+    if design.named_lags:
+        # Every estimator builds its model here, so none can overlook the term.
+        raise ModelError(
+            f"W({design.response}, {design.named_lags[0]}) lags the response with a named matrix, "
+            "which only fit() with one formula and method='ml' or 'gm' can estimate. Here the "
+            f"response can have one spatial lag, W({design.response})."
+        )
     if isinstance(error.spatial, str):
         _need_links(design, f"error={error.spatial!r}")
         _check_visible("rho", design.error_weights, fixed)
     if design.spatial_lag:
-        if not any(block.nnz for block in design.weights[MAIN].blocks):
-            raise WeightsError("lambda is not identified: no unit in the data has a neighbour.")
-        _check_visible("lambda", design.weights[MAIN], fixed)
+        check_lag("lambda", design.weights[MAIN], fixed)
     for effect in design.random:
         _check_random(design, effect, error, fixed)
     for i, first in enumerate(design.random):
@@ -32,6 +37,13 @@ def check_identified(design: Design, error: ErrorSpec, fixed: FixedEffects) -> N
                 )
     if error.serial:
         _check_serial(design)
+
+
+def check_lag(name: str, weights: PanelWeights, fixed: FixedEffects) -> None:
+    """Refuse a spatial lag of the response whose coefficient ``name`` cannot be estimated."""
+    if not any(block.nnz for block in weights.blocks):
+        raise WeightsError(f"{name} is not identified: no unit in the data has a neighbour.")
+    _check_visible(name, weights, fixed)
 
 
 def _need_links(design: Design, what: str) -> None:

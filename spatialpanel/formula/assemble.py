@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spatialpanel._typing import Booleans, Floats
 from spatialpanel.errors import (
@@ -20,7 +21,7 @@ from spatialpanel.errors import (
 )
 from spatialpanel.formula.coding import Coder
 from spatialpanel.formula.columns import Plan, fill, plan_columns
-from spatialpanel.formula.design import MAIN, Column, Common, Design, Recipe
+from spatialpanel.formula.design import MAIN, Column, Common, Deferred, Design, Recipe
 from spatialpanel.formula.effects import build_effects, with_unit_intercepts
 from spatialpanel.formula.evaluate import Evaluator, Learned, Sample
 from spatialpanel.formula.expr import term_key
@@ -30,6 +31,7 @@ from spatialpanel.formula.values import Basis, Labels
 from spatialpanel.panel.align import Aligned, align
 from spatialpanel.panel.layout import Panel
 from spatialpanel.panel.numbers import require_numbers
+from spatialpanel.panel.spatial import PanelWeights
 from spatialpanel.panel.table import Table
 
 #: The key of the errors' own matrix among `Inputs.matrices`. No formula can name it.
@@ -135,7 +137,9 @@ def assemble(
     if origin:
         panel = replace(panel, clock=panel.clock - origin)
     aligned, notes = _align_all(inputs, panel, sample.panel)
-    weights = {key: laid.weights for key, laid in aligned.items() if key != ERROR}
+    deferred = {key: m for key, m in inputs.matrices.items() if isinstance(m, Deferred)}
+    weights = {key: _identity(panel) for key in deferred}
+    weights |= {key: laid.weights for key, laid in aligned.items() if key != ERROR}
     coder = Coder(sample, learned, selection.keep, panel, weights)
     coder.values.update(evaluator.values)
     y = _response(model, coder, known=fitted is None)
@@ -149,7 +153,7 @@ def assemble(
     if common is not None and common.averaged:
         # An average has a mean of its own, which each unit's loading would carry into its level.
         fixed = with_unit_intercepts(fixed, panel)
-    labelled = {key: laid.labelled for key, laid in aligned.items()}
+    labelled = {**deferred, **{key: laid.labelled for key, laid in aligned.items()}}
     return Design(
         formula=model.formula,
         panel=panel,
@@ -171,6 +175,7 @@ def assemble(
         recipe=recipe(Assembled(selection.keep, origin, plan, columns, labelled)),
         has_response=fitted is None or not np.isnan(y).any(),
         common=common,
+        named_lags=model.named_lags,
     )
 
 
@@ -195,6 +200,8 @@ def _align_all(
         every = every.subset(inputs.wanted)
     aligned, notes = {}, []
     for key, matrix in inputs.matrices.items():
+        if isinstance(matrix, Deferred):
+            continue
         name = {MAIN: "W", ERROR: "W_error"}.get(key, f"W_named[{key!r}]")
         aligned[key] = align(matrix, name, panel, every)
         if surplus := aligned[key].surplus:
@@ -202,6 +209,12 @@ def _align_all(
             notes.append(f"Dropped {count} of {name} that the data lack: {listing(surplus)}.")
             warn(notes[-1], DroppedWarning)
     return aligned, tuple(notes)
+
+
+def _identity(panel: Panel) -> PanelWeights:
+    sizes, block_of = np.unique(np.diff(panel.starts), return_inverse=True)
+    blocks = tuple(sparse.eye_array(size, format="csr") for size in sizes)
+    return PanelWeights(blocks, block_of, panel.starts)
 
 
 def _response(model: Model, coder: Coder, known: bool) -> Floats:

@@ -17,6 +17,12 @@ MAIN = "W"
 
 
 @dataclass(frozen=True)
+class Deferred:
+    """Stands for weights that the estimator will supply. Until then they are the identity, so
+    that the column of ``W(x)`` holds x."""
+
+
+@dataclass(frozen=True)
 class Column:
     """Where one design column came from. Nothing downstream parses ``name``."""
 
@@ -113,6 +119,8 @@ class Design:
     recipe: Recipe  #: evaluates the same formula, with the same transforms and levels, on new data
     has_response: bool = True  #: False if, in a design for new data, any of ``y`` is unknown (NaN)
     common: Common | None = None
+    #: The named matrices that lag the response, as in ``W(y, trade)``; not among ``columns``.
+    named_lags: tuple[str, ...] = ()
 
     def derivatives(self, variable: str, lag: int = 0) -> dict[str, Floats]:
         """How each column's ``base`` responds to a data column: arrays shaped like ``X``.

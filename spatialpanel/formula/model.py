@@ -28,6 +28,7 @@ class Model:
     instruments: tuple[Term, ...]  #: the excluded ones
     effects: tuple[Effect, ...]
     common: CommonTerms | None = None
+    named_lags: tuple[str, ...] = ()  #: the keys in ``W(response, key)``
 
     @property
     def absorbs_intercept(self) -> bool:
@@ -76,7 +77,7 @@ def specify(
             "This part needs an endogenous regressor on the left, and on the right an instrument "
             "that is not among the regressors."
         )
-    lagged = [key for key, term in regressors.items() if _is_spatial_lag(term, response)]
+    lagged = {key: t[0].value for key, t in regressors.items() if _is_spatial_lag(t, response)}
     terms = [term for key, term in regressors.items() if key not in lagged]
     dynamic = [term for term in terms if is_dynamic(term, response)]
     common = read_common(formula.effects, expander(), terms, dynamic, periods)
@@ -88,13 +89,14 @@ def specify(
     return Model(
         formula.response.formula,
         response,
-        bool(lagged),
+        MAIN in lagged.values(),
         main.intercept,
         tuple(terms),
         frozenset(endogenous),
         tuple(excluded),
         effects,
         common,
+        tuple(matrix for matrix in lagged.values() if matrix != MAIN),
     )
 
 
@@ -106,14 +108,7 @@ def _response(node: Node, binder: Binder) -> Expr:
 
 def _is_spatial_lag(term: Term, response: Expr) -> bool:
     lag = term[0]
-    if len(term) > 1 or lag.op != "W" or term_key(lag.args) != {response.key}:
-        return False
-    if lag.value != MAIN:
-        raise lag.node.error(
-            "The response can be lagged with the main weights W alone, since the likelihood has "
-            f"one spatial lag parameter. Pass {lag.value} as W, and name the other matrix."
-        )
-    return True
+    return len(term) == 1 and lag.op == "W" and term_key(lag.args) == {response.key}
 
 
 def _now(response: Expr) -> tuple[int, list[str]]:

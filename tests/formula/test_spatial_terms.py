@@ -121,9 +121,18 @@ def test_sharing_a_denominator_with_the_response_is_ordinary(build, formula):
     assert [c.dynamic for c in design.columns] == [False] * 3
 
 
-def test_the_response_cannot_take_a_named_matrix(build, W):
-    with pytest.raises(FormulaError, match="one spatial lag parameter"):
-        build("y ~ W(y, trade)", W_named={"trade": W})
+@pytest.mark.parametrize(
+    ("right", "main", "named"),
+    [
+        ("W(y, trade) + x", False, ("trade",)),
+        ("W(y, kin) + x + W(y) + W(y, trade) + W(y, kin)", True, ("kin", "trade")),
+        ("W(y) + W(y, trade) + x - W(y, trade)", True, ()),
+    ],
+)
+def test_lags_of_the_response_by_named_matrices_are_no_columns(build, W, right, main, named):
+    design = build(f"y ~ {right}", W_named={"trade": W, "kin": W})
+    assert (design.spatial_lag, design.named_lags) == (main, named)
+    assert [c.name for c in design.columns] == ["Intercept", "x"]
 
 
 def test_w_needs_weights(build):
