@@ -243,3 +243,12 @@ def test_a_dask_cluster_gives_the_same_outcomes_and_survives_a_killed_worker(cli
     assert not before <= set(client.nthreads())
     plugins = client.cluster.scheduler.worker_plugins
     assert not [name for name in plugins if name.startswith("spatialpanel")]
+
+
+def test_simulations_on_a_dask_cluster_are_the_same_to_the_bit(client, produc):
+    res = sp.fit("log(gsp) ~ W(log(gsp)) + unemp | fe(state, year)", produc.data, produc.W)
+    here, there = (sp.bootstrap(res, draws=8, executor=where) for where in (None, client))
+    assert here.draws.equals(there.draws) and here.impacts.draws.equals(there.impacts.draws)
+    tests = {"local function": lambda fit: fit.pvalues["lambda"]}
+    here, there = (sp.monte_carlo(res, draws=8, tests=tests, executor=e) for e in (None, client))
+    assert here.params.equals(there.params) and here.tests.equals(there.tests)

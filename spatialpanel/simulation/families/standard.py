@@ -1,0 +1,57 @@
+"""Models with one β, one λ and θ: static, dynamic, with common factors or with instruments."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from spatialpanel._typing import Floats
+from spatialpanel.errors import ModelError
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.factors.estimate import FactorEstimate
+from spatialpanel.estimators.model import Model
+from spatialpanel.simulation import fitted
+from spatialpanel.simulation.bench import Bench
+from spatialpanel.simulation.request import Request
+from spatialpanel.simulation.spread import Spread
+from spatialpanel.simulation.truth import Scenario, Truth, exact
+from spatialpanel.simulation.values import check_lag, deviation, read_values
+
+
+def from_formula(request: Request) -> Scenario:
+    bench = Bench(request)
+    model = bench.compile()
+    params, true = _true(model, request, None)
+    spread, sigma = Spread(model.lag, true.lam), deviation(request.sigma2)
+    equation = bench.equation(model, true.beta, spread, true.theta, sigma)
+    return Scenario(Truth(params, equation, true), bench.frame, bench.arguments)
+
+
+def from_fit(estimate: Estimate, request: Request) -> Truth:
+    if isinstance(estimate, FactorEstimate) and estimate.common.unit_slopes is not None:
+        raise ModelError(
+            "A CCE fit does not say how the units' slopes are distributed, so nothing can be drawn "
+            "from it. Its standard errors are nonparametric already; or use slopes='common'."
+        )
+    model, design = estimate.model, estimate.model.design
+    params, true = _true(model, request, estimate.values)
+    explained = design.X @ estimate.beta
+    if model.lag is not None:
+        explained += estimate.lam * model.lag.lag(design.y)
+    sigma = deviation(request.sigma2, estimate.sigma2)
+    equation = fitted.equation(
+        request,
+        model,
+        (true.beta, Spread(model.lag, true.lam), true.theta, sigma),
+        fitted.fitted_effects(model, explained, estimate.residuals),
+        partial(fitted.whitened, model, estimate.theta, estimate.residuals),
+    )
+    return Truth(params, equation, true)
+
+
+def _true(
+    model: Model, request: Request, defaults: Floats | None
+) -> tuple[dict[str, float], Estimate]:
+    names = [p.name for p in model.parameters]
+    true = Estimate(model, **exact(read_values(request.params, names, defaults)))
+    check_lag(model.lag, true.lam)
+    return dict(zip(names, true.values.tolist(), strict=True)), true

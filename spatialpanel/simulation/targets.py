@@ -1,0 +1,72 @@
+"""The true values of what a fit estimates, where the fitted model may not be the true one."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+from spatialpanel.estimators.estimate import Estimate, Extended
+from spatialpanel.parallel import recorded_warnings
+from spatialpanel.results.results import Results
+from spatialpanel.simulation.redesign import recipe_of
+from spatialpanel.simulation.replications import impact_labels
+from spatialpanel.simulation.truth import Truth
+
+
+def _same_response(truth: Truth, fitted: Estimate) -> bool:
+    models = (truth.equation.model, fitted.model)
+    return len({recipe_of(model.design).model.response.key for model in models}) == 1
+
+
+def true_parameters(truth: Truth, fitted: Estimate) -> dict[Hashable, float]:
+    """By name. What the true model lacks is 0; what has no counterpart in it is left out."""
+    if not _same_response(truth, fitted):
+        return {}
+    true, model, found = truth.equation.model, fitted.model, dict[Hashable, float]()
+    found.update(truth.params.items())
+    processes = {m.errors.spec.spatial for m in (true, model)}
+    if len(processes - {None}) > 1:
+        found = {name: value for name, value in found.items() if name not in ("rho", "rho_mu")}
+    plain = list(truth.params) == [p.name for p in true.parameters]
+    if isinstance(fitted, Extended) or not plain:
+        return found
+    hidden = bool(true.design.fixed or true.design.common)
+    # A term is not absent if it is only spelt or coded in another way.
+    unmatched = [
+        c for c in true.design.columns if c.name not in {d.name for d in model.design.columns}
+    ]
+    for column, parameter in zip(model.design.columns, model.parameters, strict=False):
+        if column.intercept:
+            absent = not hidden and not unmatched
+        else:
+            absent = not any(
+                c.variables & column.variables and c.spatial == column.spatial for c in unmatched
+            )
+        if absent:
+            found.setdefault(parameter.name, 0.0)
+    zeros = ["lambda", "psi", *["rho"] * (true.errors.spec.spatial is None)]
+    zeros += [p.name for p in model.parameters if p.role == "variance" and not hidden]
+    return dict.fromkeys(zeros, 0.0) | found
+
+
+def true_impacts(
+    truth: Truth, fitted: Estimate, labels: list[Any], horizon: Any
+) -> dict[Hashable, float]:
+    """Those that depend on the drawn values, as of ``x`` in ``lag(y):x``, are left out."""
+    if truth.estimate is None or not _same_response(truth, fitted):
+        return {}
+    design, stage = truth.equation.model.design, truth.equation.first_stage
+    drawn = {truth.equation.inverse.column}
+    drawn |= {inverse.column for inverse in (stage.regression.inverses if stage else ())}
+    mixed = [c for c in design.columns if c.variables & drawn and c.variables - drawn]
+    if any(not c.response_lag for c in mixed):
+        return {}
+    found: dict[Hashable, float] = {}
+    if any(not (c.intercept or c.dynamic) for c in design.columns):
+        with recorded_warnings():
+            table = Results(truth.estimate).impacts(horizon=horizon)
+        values = table.estimates.to_numpy().ravel().tolist()
+        found.update(zip(impact_labels(table), values, strict=True))
+    used = {name for column in design.columns for name in column.variables}
+    idle = {c.base for c in fitted.model.design.columns if not c.variables & used}
+    return {label: 0.0 for label in labels if label[0] in idle} | found
