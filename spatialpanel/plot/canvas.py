@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -20,7 +21,6 @@ GREY = "#666666"
 _MARKERS = "osD^vPX*"
 #: Names come from users, and may hold dollar signs.
 PLAIN = {"parse_math": False, "usetex": False}
-_MOST_TICKS = 12
 
 
 def matplotlib(module: str) -> Any:
@@ -47,22 +47,18 @@ def name_axes(ax: Any, x: str, y: str) -> None:
 
 
 def legend(ax: Any, handles: Sequence[Any], columns: int = 3, title: str | None = None) -> None:
-    """Below the x axis and its label, where it hides neither data nor the caller's title."""
-    depth = (ax.bbox.y0 - (ax.xaxis.get_tightbbox() or ax.bbox).y0) / ax.figure.dpi
-    below = matplotlib("transforms").ScaledTranslation(0.0, -depth, ax.figure.dpi_scale_trans)
+    """Below the x axis and its label, where it hides neither data nor the caller's title.
+
+    In a figure without a layout engine it would be cut off there, so it goes inside.
+    """
+    place: dict[str, Any] = {"loc": "best", "fontsize": "small"}
+    if ax.figure.get_layout_engine() is not None:
+        depth = (ax.bbox.y0 - (ax.xaxis.get_tightbbox() or ax.bbox).y0) / ax.figure.dpi
+        down = matplotlib("transforms").ScaledTranslation(0.0, -depth, ax.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "ncols": columns, "frameon": False, "columnspacing": 1.2}
+        place |= {"bbox_to_anchor": (0.5, 0.0), "bbox_transform": ax.transAxes + down}
     # Labels are set afterwards, since matplotlib would skip one that starts with an underscore.
-    box = ax.legend(
-        handles,
-        ["-"] * len(handles),
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0.0),
-        bbox_transform=ax.transAxes + below,
-        ncols=columns,
-        frameon=False,
-        title=title,
-        columnspacing=1.2,
-        handletextpad=0.5,
-    )
+    box = ax.legend(handles, ["-"] * len(handles), title=title, handletextpad=0.5, **place)
     box.get_title().set(**PLAIN)
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), **PLAIN)
@@ -83,8 +79,11 @@ def cloud(ax: Any, x: Floats, y: Floats) -> Any:
     return ax.plot(x, y, "o", color=BLUE, markeredgewidth=0, **look)[0]
 
 
-def along(ax: Any, labels: pd.Index) -> Any:
-    """Where to draw these labels on the x axis: at their values, or evenly if they are text."""
+def along(ax: Any, labels: pd.Index, most: int = 12) -> Any:
+    """Where to draw these labels on the x axis: at their values, or evenly if they are text.
+
+    Of text, at ``most`` so many are written out.
+    """
     if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
         dates = matplotlib("dates")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
@@ -96,9 +95,11 @@ def along(ax: Any, labels: pd.Index) -> Any:
             ticks = matplotlib("ticker").MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
             ax.xaxis.set_major_locator(ticks)
         return values
-    places, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICKS)
+    places, step = np.arange(len(labels)), -(-len(labels) // most)
     texts = list(map(str, labels[::step]))
-    slant = {"rotation": 35, "ha": "right"} if len(texts) * max(map(len, texts)) > 50 else {}
+    slant = {"rotation": 35, "ha": "right"} if len(texts) > 5 else {}
+    if not slant:
+        texts = [textwrap.fill(text, 60 // len(texts)) for text in texts]
     ax.set_xticks(places[::step], texts, **slant, **PLAIN)
     return places
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._typing import Floats, Integers
+from spatialpanel._typing import Floats
 from spatialpanel.errors import DataError, ModelError, listing, suggestion
 from spatialpanel.plot.canvas import COLOURS, PLAIN, legend, matplotlib
 from spatialpanel.plot.places import Shapes
@@ -31,7 +31,7 @@ def unit_map(
     its index. ``label`` replaces the Series' name. Colours diverge from ``center``, which is 0 if
     the values have both signs.
     """
-    series, shapes = _by_unit(values), Shapes.read(polygons, ids)
+    series, shapes = by_unit(values), Shapes.read(polygons, ids)
     if label is None:
         label = "Value" if series.name is None else str(series.name)
     if series.dtype.kind in "iuf":
@@ -42,18 +42,17 @@ def unit_map(
         return _shade(shapes, np.where(rows < 0, np.nan, numbers[rows]), label, center, cmap, ax)
     if center is not None or cmap is not None:
         raise ModelError("center and cmap are for numbers, and these values are categories.")
-    classes = pd.Categorical(series)
-    if len(classes.categories) > len(COLOURS):
+    classes = series.astype("category")
+    if (count := len(classes.cat.categories)) > len(COLOURS):
         raise DataError(
-            f"{len(classes.categories):,} categories cannot be told apart by colour; the most is "
-            f"{len(COLOURS)}. Merge some, or pass numbers."
+            f"{count:,} categories cannot be told apart by colour; the most is {len(COLOURS)}. "
+            "Merge some, or pass numbers."
         )
-    rows = shapes.rows_of(series.index)
-    codes = np.where(rows < 0, -1, classes.codes[rows])
-    return colour_classes(shapes, codes, list(map(str, classes.categories)), COLOURS, label, ax)
+    return colour_classes(shapes, classes, COLOURS, label, ax)
 
 
-def _by_unit(values: Any) -> pd.Series:
+def by_unit(values: Any) -> pd.Series:
+    """The values with one label for each."""
     series = pd.Series(values) if isinstance(values, Mapping) else values
     if not isinstance(series, pd.Series):
         raise DataError(
@@ -100,14 +99,11 @@ def _shade(shapes: Shapes, values: Floats, label: str, center: Any, cmap: Any, a
 
 
 def colour_classes(
-    shapes: Shapes,
-    codes: Integers,
-    names: Sequence[str],
-    colours: Sequence[str],
-    title: str,
-    ax: Any,
+    shapes: Shapes, classes: pd.Series, colours: Sequence[str], title: str, ax: Any
 ) -> Any:
-    """``codes`` has each shape's position in ``names``, or −1."""
+    """``classes`` is categorical, and ``colours`` follows the order of its categories."""
+    rows, names = shapes.rows_of(classes.index), map(str, classes.cat.categories)
+    codes = np.where(rows < 0, -1, classes.cat.codes.to_numpy()[rows])
     ax, handles = shapes.canvas(ax), []
     for code, (name, colour) in enumerate(zip(names, colours, strict=False)):
         if (chosen := codes == code).any():

@@ -82,11 +82,12 @@ def sweep(result: Any, what: str = "aic", *, impact: str | None = None, ax: Any 
     rows, ylabel = _swept(result, what, impact)
     ax, handles = canvas(ax), []
     ordered = kind != "W"
-    x = along(ax, table.index if ordered else table.index.map(str))
+    x = along(ax, table.index if ordered else table.index.map(str), most=len(table))
     (_band if ordered else _bars)(ax, x, rows, color=BLUE, marker="o")
     if table["aic"].notna().any():
         best = x[np.nanargmin(table["aic"].to_numpy())]
-        handles.append(ax.axvline(best, color="#DDDDDD", linewidth=8, zorder=0, label="Lowest AIC"))
+        stripe = {"color": "#DDDDDD", "linewidth": 8, "solid_capstyle": "butt", "zorder": 0}
+        handles.append(ax.axvline(best, label="Lowest AIC", **stripe))
     if (lacking := rows["estimate"].isna().to_numpy()).any():
         look = {"color": RED, "label": "Failed", "transform": ax.get_xaxis_transform()}
         handles += ax.plot(x[lacking], np.full(lacking.sum(), 0.04), "x", **look)

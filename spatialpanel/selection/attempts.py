@@ -11,6 +11,7 @@ import pandas as pd
 from spatialpanel.display import Table
 from spatialpanel.errors import ConvergenceWarning, ModelError, listing, warn
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.jacobian import transforms_exactly
 from spatialpanel.parallel import run_tasks
 
 Shared, Task, Value = TypeVar("Shared"), TypeVar("Task"), TypeVar("Value")
@@ -53,6 +54,16 @@ def figures(estimate: Estimate) -> dict[str, Any]:
     }
 
 
+def caveats(estimate: Estimate) -> tuple[str, ...]:
+    """What to know before ranking this fit by its likelihood."""
+    if estimate.llf is None or not estimate.model.restricted or transforms_exactly(estimate.model):
+        return ()
+    return (
+        "The fixed effects cannot be transformed away exactly, so llf is an adjusted likelihood. "
+        "Check a close ranking with correction='none'.",
+    )
+
+
 def tabulate(
     labels: pd.Index, rows: Mapping[Any, Mapping[str, Any]], failures: Mapping[Any, str]
 ) -> pd.DataFrame:
@@ -63,7 +74,7 @@ def tabulate(
     )
     table = table.astype({name: "Int64" for name in _COUNTS if name in table})
     table["problem"] = table.pop("problem")
-    # A fit's own warning does not say which fit it is, and stays on the worker that ran it.
+    # A fit's own warning does not say which fit it is.
     if problems := problem_lines(table):
         count = f"{len(problems)} of the {len(table)} fits"
         warn(f"See the column 'problem' for {count}. {problems[0]}", ConvergenceWarning)

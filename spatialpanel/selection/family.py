@@ -23,6 +23,7 @@ from spatialpanel.errors import ModelError, WeightsError, check_option, check_se
 from spatialpanel.estimators.call import Call
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.jacobian import transforms_exactly
+from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.estimators.ml import MaximumLikelihood
 from spatialpanel.estimators.robust.settings import VcovArgument, parse_vcov
 from spatialpanel.estimators.settings import ErrorSpec
@@ -30,7 +31,7 @@ from spatialpanel.formula.design import MAIN, Design
 from spatialpanel.inference import HypothesisTest
 from spatialpanel.linalg import METHODS
 from spatialpanel.results.results import Results
-from spatialpanel.selection.attempts import attempt, figures, printed, tabulate
+from spatialpanel.selection.attempts import attempt, caveats, figures, printed, tabulate
 from spatialpanel.selection.durbin import with_lag, without_and_with
 
 
@@ -123,8 +124,8 @@ def model_family(
     check_option("correction", correction, ("auto", "none"))
     check_option("logdet", logdet, METHODS)
     check_seed(seed)
-    if W is None:
-        raise WeightsError("model_family needs spatial weights. Pass them as W.")
+    if W is None or isinstance(W, EstimatedWeights):
+        raise WeightsError("model_family needs spatial weights that are known. Pass them as W.")
     names = _chosen(models)
     call = Call(
         formula=formula,
@@ -149,6 +150,11 @@ def model_family(
             "model_family compares likelihoods, which take no instruments. Fit each model with "
             "method='gm', and compare them with wald_test."
         )
+    if design.named_lags:
+        raise ModelError(
+            f"The family has one spatial lag of the response. Remove W({design.response}, "
+            f"{design.named_lags[0]}), or pass that matrix as W."
+        )
     plain, durbin = without_and_with(design)
     notes = (durbin or plain).notes
     if durbin is None:
@@ -164,7 +170,8 @@ def model_family(
     table = tabulate(pd.Index(names, name="model"), rows, failures)
     fits = {name: Results(estimate) for name, estimate in estimates.items()}
     tests, remarks = _tests(fits)
-    return ModelFamily(table, tests, fits, (*notes, *remarks))
+    cautions = dict.fromkeys(note for each in estimates.values() for note in caveats(each))
+    return ModelFamily(table, tests, fits, (*notes, *cautions, *remarks))
 
 
 def _chosen(models: Sequence[str] | None) -> list[str]:

@@ -13,18 +13,16 @@ import pandas as pd
 from spatialpanel.api import caller_variables, fit
 from spatialpanel.display import Printable, Table, Text
 from spatialpanel.errors import DataError, ModelError, WeightsError, listing, suggestion
-from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.estimators.jacobian import transforms_exactly
 from spatialpanel.estimators.model import Model
 from spatialpanel.formula.design import MAIN
 from spatialpanel.formula.effects import index_candidates, read_effects
-from spatialpanel.formula.kept import Kept
-from spatialpanel.formula.syntax import Node, parse
+from spatialpanel.formula.syntax import parse
 from spatialpanel.inference import check_alpha
 from spatialpanel.panel.arrange import arrange, resolve_index
 from spatialpanel.panel.table import Table as DataTable
 from spatialpanel.results.impacts import ImpactRequest
-from spatialpanel.selection.attempts import attempt, figures, printed, tabulate
+from spatialpanel.selection.attempts import attempt, caveats, figures, printed, tabulate
+from spatialpanel.selection.context import PortableContext
 from spatialpanel.weights import distance_band, knn
 from spatialpanel.weights.builders.inputs import check_count, check_positive
 from spatialpanel.weights.builders.points import as_points
@@ -64,7 +62,7 @@ class _Job:
     formula: str
     data: Any
     options: Mapping[str, Any]
-    variables: Mapping[str, Kept]  #: the caller's, as far as the formula names them
+    context: PortableContext
     kind: str
     places: Any
     metric: str | None
@@ -86,6 +84,7 @@ class _Found:
     params: pd.DataFrame
     impacts: pd.DataFrame | None
     notes: tuple[str, ...]
+    n_effective: int
 
 
 def sweep_weights(
@@ -136,7 +135,7 @@ def sweep_weights(
         metric = "great-circle" if as_points(places, None, metric).spherical else "euclidean"
     elif coordinates is not None or metric is not None:
         raise WeightsError("coordinates and metric go with cutoffs or k, not with W.")
-    variables = {name: Kept(context[name], name) for name in _names(formula) if name in context}
+    variables = PortableContext(formula, context)
     job = _Job(formula, data, options, variables, kind, places, metric, horizon, alpha)
     found, failures = attempt(_fit, job, tasks, executor)
     labels = pd.Index(list(tasks), name=kind, tupleize_cols=False)
@@ -206,38 +205,8 @@ def _places(coordinates: Any, formula: str, data: Any, index: Any) -> Any:
     return by_unit.first().set_axis(panel.units)
 
 
-def _names(formula: str) -> set[str]:
-    """The names that the formula could look up. The caller's other variables may not pickle."""
-    pending = [node for node in vars(parse(formula)).values() if isinstance(node, Node)]
-    names = set()
-    while pending:
-        node = pending.pop()
-        pending += node.args[1:] if node.function == "W" else node.args
-        if node.kind in ("name", "quoted"):
-            parts = node.value.split(".")
-            names |= {".".join(parts[: j + 1]) for j in range(len(parts))}
-    return names
-
-
-class _Variables(Mapping[str, Any]):
-    """One that could not be sent to a worker fails only if the formula does use it."""
-
-    def __init__(self, kept: Mapping[str, Kept]) -> None:
-        self._kept = kept
-
-    def __getitem__(self, name: str) -> Any:
-        return self._kept[name].get()
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._kept)
-
-    def __len__(self) -> int:
-        return len(self._kept)
-
-
 def _fit(job: _Job, setting: Any) -> _Found:
-    context = _Variables(job.variables)
-    res = fit(job.formula, job.data, job.weights(setting), context=context, **job.options)
+    res = fit(job.formula, job.data, job.weights(setting), context=job.context, **job.options)
     estimate = res._estimate
     design = estimate.model.design
     if not _uses_weights(estimate.model):
@@ -254,7 +223,8 @@ def _fit(job: _Job, setting: Any) -> _Found:
             impacts = res.impacts(horizon=job.horizon).tidy(job.alpha)
         except ModelError as reason:
             row["problem"] = f"{row['problem']} It has no impacts. {reason}".strip()
-    return _Found(row, res.tidy(job.alpha), impacts, (*design.notes, *_caveats(estimate)))
+    notes = (*design.notes, *caveats(estimate))
+    return _Found(row, res.tidy(job.alpha), impacts, notes, estimate.model.n_effective)
 
 
 def _uses_weights(model: Model) -> bool:
@@ -264,15 +234,6 @@ def _uses_weights(model: Model) -> bool:
     lagged = any(MAIN in c.spatial or c.inner_spatial for c in design.columns + design.instruments)
     errors = model.errors.weights is not None or model.errors.unit_weights is not None
     return design.spatial_lag or lagged or (errors and design.error_weights is design.weights[MAIN])
-
-
-def _caveats(estimate: Estimate) -> tuple[str, ...]:
-    if estimate.llf is None or not estimate.model.restricted or transforms_exactly(estimate.model):
-        return ()
-    return (
-        "The fixed effects cannot be transformed away exactly, so llf is an adjusted likelihood. "
-        "Check a close ranking with correction='none'.",
-    )
 
 
 def _stacked(kind: str, tables: Mapping[Any, pd.DataFrame | None]) -> pd.DataFrame:
@@ -290,6 +251,9 @@ def _notes(kind: str, found: Mapping[Any, _Found]) -> tuple[str, ...]:
     for label, each in found.items():
         for note in each.notes:
             owners.setdefault(note, []).append(label)
+    if len({each.n_effective for each in found.values()}) > 1:
+        uneven = "The method transforms the rows differently for each W, so llf does not compare."
+        owners[uneven] = list(found)
     return tuple(
         note if len(labels) == len(found) else f"{kind} {listing(labels)}: {note}"
         for note, labels in owners.items()

@@ -3,10 +3,11 @@ import pytest
 
 @pytest.fixture
 def ax():
-    """Axes outside pyplot. The picture must also render, as one with mathtext in it would not."""
+    """Axes outside pyplot. Afterwards, no text on them that has a dollar sign may be mathtext."""
     figure = pytest.importorskip("matplotlib.figure").Figure()
     yield figure.subplots()
-    figure.draw_without_rendering()
+    texts = figure.findobj(lambda artist: hasattr(artist, "get_parse_math"))
+    assert [t for t in texts if "$" in t.get_text() and t.get_parse_math()] == []
 
 
 @pytest.fixture

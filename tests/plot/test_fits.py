@@ -53,6 +53,7 @@ def test_several_fits_share_the_rows_of_their_terms(ax, legend_of):
     assert legend_of(ax) == list(fits)
     assert_allclose(ax.lines[0].get_xdata(), [np.nan, fits["_plain"].params["x1"]])
     assert_allclose(ax.lines[1].get_xdata(), fits[ODD].params[["lambda", "x1"]])
+    ax.figure.draw_without_rendering()
     assert ax.lines[0].get_marker() != ax.lines[1].get_marker()
 
 

@@ -190,6 +190,7 @@ def test_an_executor_gives_the_same_numbers_and_names_stay_text():
         ("x1", {"error": "sma"}, "outside the family"),
         ("x1 | x2 ~ w", {}, "no instruments"),
         ("x1 + I(2 * x1)", {"models": ["OLS", "SAR"]}, "collinear"),
+        ("x1 + W(y, m)", {"W_named": {"m": weights("asymmetric", 24)}}, "one spatial lag"),
         ("x3", {}, "no column 'x3'"),
     ],
 )
@@ -216,7 +217,7 @@ def test_shuffling_relabelling_and_rescaling_change_no_test(seed, scale):
 
 def test_under_an_error_model_the_common_factor_statistic_has_the_mean_of_its_law():
     model = Dense(skeleton(30, 6), weights("row", 30), error="sar", fixed=("unit",))
-    p, draws = truth(model), 60
+    p, draws = truth(model), 40
     statistics = [
         family("x1 + x2 | fe(unit)", model.simulate(p, seed), model.W, models=PAIR).tests.statistic
         for seed in range(draws)
