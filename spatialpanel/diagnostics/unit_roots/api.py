@@ -1,13 +1,14 @@
-"""The public functions. They import the machinery when called, to keep the package's import small."""
+"""The public functions. Each loads the machinery when called, to keep imports quick."""
 
 from __future__ import annotations
 
+import sys
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from spatialpanel.api import caller_variables
 from spatialpanel.diagnostics.unit_roots.result import UnitRootTest
 from spatialpanel.diagnostics.unit_roots.settings import Inference, Rule
 
@@ -49,8 +50,8 @@ def unit_roots(
         Subtract each period's mean first, in the five tests that assume independent units.
     inference, draws, seed, executor
         ``"simulation"`` ranks the statistic among ``draws`` from random walks of the panel's own
-        shape, under the same lag rule. ``"tables"`` uses the paper's table or limit distribution,
-        as plm and Stata do.
+        shape and mean serial correlation, under the same lag rule. ``"tables"`` uses the paper's
+        table or limit distribution, as plm and Stata do.
 
     Returns
     -------
@@ -60,7 +61,7 @@ def unit_roots(
     from spatialpanel.diagnostics.unit_roots.series import read_series
 
     rule, how = Rule(trend, lags, max_lags), Inference(inference, draws, seed)
-    series = read_series(variable, data, index, caller_variables() if context is None else context)
+    series = read_series(variable, data, index, _variables(context))
     return run_several(tests, series, rule, demean, how, executor)
 
 
@@ -86,7 +87,7 @@ def levin_lin_chu(
     See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags, False), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("levin_lin_chu", source, rule, how, executor, demean=demean, bandwidth=bandwidth)
 
 
@@ -110,7 +111,7 @@ def breitung(
     See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("breitung", source, rule, how, executor, demean=demean)
 
 
@@ -136,7 +137,7 @@ def im_pesaran_shin(
     by default. See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags, df_correction), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("im_pesaran_shin", source, rule, how, executor, demean=demean)
 
 
@@ -162,7 +163,7 @@ def maddala_wu(
     by default. See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags, df_correction), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("maddala_wu", source, rule, how, executor, demean=demean)
 
 
@@ -190,7 +191,7 @@ def choi_2001(
     by default. See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags, df_correction), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("choi_2001", source, rule, how, executor, demean=demean, combination=combination)
 
 
@@ -214,7 +215,7 @@ def choi_2002(
     ``combination`` is as in ``choi_2001``. See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("choi_2002", source, rule, how, executor, combination=combination)
 
 
@@ -237,7 +238,7 @@ def chang(
     See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("chang", source, rule, how, executor)
 
 
@@ -262,7 +263,7 @@ def phillips_sul(
     ``combination`` is as in ``choi_2001``. See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("phillips_sul", source, rule, how, executor, combination=combination)
 
 
@@ -287,8 +288,14 @@ def pesaran_cips(
     bounds each of them first. See ``unit_roots`` for the shared arguments.
     """
     rule, how = Rule(trend, lags, max_lags), Inference(inference, draws, seed)
-    source = variable, data, index, caller_variables() if context is None else context
+    source = variable, data, index, _variables(context)
     return _test("pesaran_cips", source, rule, how, executor, truncated=truncated)
+
+
+def _variables(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """``context``, or the variables of the code that called the public function."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals) if context is None else context
 
 
 def _test(

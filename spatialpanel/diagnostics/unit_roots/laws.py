@@ -53,7 +53,7 @@ def simulated_law(statistic: DickeyFuller, periods: int) -> Law:
     from scipy.special import ndtr
 
     rng = np.random.default_rng(_SEED)
-    walks = (random_walks(rng, periods, 1, _BATCH) for _ in range(_BATCHES))
+    walks = (random_walks(rng, (periods, 1, _BATCH)) for _ in range(_BATCHES))
     t = np.concatenate([statistic.evaluate(y)[0][1, 0] for y in walks])
     return Law(float(t.mean()), float(t.var()), np.quantile(t, ndtr(_KNOTS)))
 

@@ -6,23 +6,37 @@ over N units multiplies that by √N, so their p-values fail on the wide panels 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from spatialpanel._typing import Floats
-from spatialpanel.diagnostics.unit_roots.settings import Inference
 from spatialpanel.diagnostics.unit_roots.statistic import Statistic, random_walks
 from spatialpanel.parallel import generator, run_tasks
-
-#: Pairs of a length of series and the number of units that have it.
-Shape = tuple[tuple[int, int], ...]
 
 #: Up to this many units every draw is a whole panel.
 WHOLE = 200
 _TASK_VALUES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Null:
+    """All that the simulated distribution depends on."""
+
+    statistic: Statistic
+    shape: tuple[tuple[int, int], ...]  #: each length of series, with the units that have it
+    serial: float  #: the AR(1) coefficient of the changes
+    draws: int
+    seed: int
+
+    @property
+    def units(self) -> int:
+        return sum(count for _, count in self.shape)
 
 
 class _Task(NamedTuple):
@@ -32,38 +46,34 @@ class _Task(NamedTuple):
     units: int
 
 
-def null_draws(statistic: Statistic, shape: Shape, how: Inference, executor: Any) -> Floats:
-    if executor is None:
-        return _remembered(statistic, shape, how)
-    return _simulate(statistic, shape, how, executor)
+def null_draws(null: Null, executor: Any) -> Floats:
+    return _remembered(null) if executor is None else _simulate(null, executor)
 
 
-def _simulate(statistic: Statistic, shape: Shape, how: Inference, executor: Any = None) -> Floats:
-    units = sum(count for _, count in shape)
-    if statistic.linked:
-        sums, units = _linked(statistic, shape, how, executor)
+def _simulate(null: Null, executor: Any = None) -> Floats:
+    units = null.units
+    if null.statistic.linked:
+        sums, units = _linked(null, executor)
     elif units > WHOLE:
-        sums = _normal(statistic, shape, how, executor)
+        sums = _normal(null, executor)
     else:
-        groups = _run(_panels, statistic, shape, how.draws, how.seed, executor)
-        sums = sum(np.hstack([part[0] for part in group]) for group in groups)
-    return statistic.combine(sums, units, shape[-1][0])
+        groups = _run(_panels, null, null.draws, executor)
+        sums = np.sum([np.hstack([part[0] for part in group]) for group in groups], axis=0)
+    return null.statistic.combine(sums, units, null.shape[-1][0])
 
 
 _remembered = lru_cache(maxsize=128)(_simulate)
 
 
-def _linked(
-    statistic: Statistic, shape: Shape, how: Inference, executor: Any
-) -> tuple[Floats, int]:
+def _linked(null: Null, executor: Any) -> tuple[Floats, int]:
     """Sums of one score, and the number of series in them.
 
     The mean score is a part common to the panel plus noise of variance v/N. A wider panel than
     ``WHOLE`` is drawn at that width, and its spread shrunk by the noise that it would not have.
     """
-    [(periods, units)] = shape
+    [(periods, units)] = null.shape
     drawn = min(units, WHOLE)
-    [group] = _run(_panels, statistic, ((periods, drawn),), how.draws, how.seed, executor)
+    [group] = _run(_panels, replace(null, shape=((periods, drawn),)), null.draws, executor)
     series = group[0][2]
     means = np.hstack([part[0] for part in group]) / series
     wanted = units - (drawn - series)
@@ -72,58 +82,60 @@ def _linked(
     return wanted * (means.mean() + np.sqrt(share) * (means - means.mean())), wanted
 
 
-def _normal(statistic: Statistic, shape: Shape, how: Inference, executor: Any) -> Floats:
+def _normal(null: Null, executor: Any) -> Floats:
     """Sums of many independent scores: normal, with the moments of a few simulated panels."""
-    units = sum(count for _, count in shape)
     # At 999 draws: 200,000 series, or 20 panels if that is more, but 2 million series at most.
-    copies = max(2, ceil(how.draws * max(WHOLE / units, min(1 / 50, 10 * WHOLE / units))))
-    groups = _run(_moments, statistic, shape, copies, how.seed, executor)
-    mean, covariance = 0.0, 0.0
-    for (_, count), group in zip(shape, groups, strict=True):
-        products = sum(group) / (copies * count)
+    share = WHOLE / null.units
+    copies = max(2, ceil(null.draws * max(share, min(1 / 50, 10 * share))))
+    groups = _run(_moments, null, copies, executor)
+    means, covariances = [], []
+    for (_, count), group in zip(null.shape, groups, strict=True):
+        products = np.sum(group, axis=0) / (copies * count)
         first = products[0, 1:]
-        mean += count * first
-        covariance += count * (products[1:, 1:] - np.outer(first, first))
+        means.append(count * first)
+        covariances.append(count * (products[1:, 1:] - np.outer(first, first)))
     # The simulated mean has an error of its own, which widens the distribution.
-    spread, axes = np.linalg.eigh(covariance * (1 + 1 / copies))
-    noise = generator(how.seed, 0).standard_normal((len(spread), how.draws))
+    spread, axes = np.linalg.eigh(np.sum(covariances, axis=0) * (1 + 1 / copies))
+    # Shuffled normal quantiles add less noise than independent draws, and none to one score.
+    quantiles = ndtri(np.arange(1, null.draws + 1) / (null.draws + 1))
+    noise = generator(null.seed, 0).permuted(np.tile(quantiles, (len(spread), 1)), axis=1)
     # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
-    return np.asarray(mean)[:, None] + (axes * np.sqrt(spread.clip(min=0.0))) @ axes.T @ noise
+    root = (axes * np.sqrt(spread.clip(min=0.0))) @ axes.T
+    return np.sum(means, axis=0)[:, None] + root @ noise
 
 
 def _run(
-    work: Any, statistic: Statistic, shape: Shape, panels: int, seed: int, executor: Any
+    work: Callable[[Null, _Task], Any], null: Null, panels: int, executor: Any
 ) -> list[list[Any]]:
     """For each length of series, what ``work`` returns for each batch of its panels."""
     tasks: list[_Task] = []
-    for periods, units in shape:
+    for periods, units in null.shape:
         step = max(1, _TASK_VALUES // (periods * units))
         for start in range(0, panels, step):
             tasks.append(_Task(len(tasks) + 1, periods, min(step, panels - start), units))
-    values = run_tasks(work, (statistic, seed), tasks, executor, "batches of null panels").all()
+    values = run_tasks(work, null, tasks, executor, "batches of null panels").all()
     return [
         [value for task, value in zip(tasks, values, strict=True) if task.periods == periods]
-        for periods, _ in shape
+        for periods, _ in null.shape
     ]
 
 
-def _scores(shared: tuple[Statistic, int], task: _Task) -> Floats:
-    statistic, seed = shared
-    rng = generator(seed, task.number)
-    y = random_walks(rng, task.periods, task.panels, task.units)
-    if statistic.linked:
-        y += random_walks(rng, task.periods, task.panels, 1)
-    return statistic.evaluate(y)[0][2:]
+def _scores(null: Null, task: _Task) -> Floats:
+    rng = generator(null.seed, task.number)
+    y = random_walks(rng, (task.periods, task.panels, task.units), null.serial)
+    if null.statistic.linked:
+        y += random_walks(rng, (task.periods, task.panels, 1), null.serial)
+    return null.statistic.evaluate(y)[0][2:]
 
 
-def _panels(shared: tuple[Statistic, int], task: _Task) -> tuple[Floats, Floats, int]:
+def _panels(null: Null, task: _Task) -> tuple[Floats, Floats, int]:
     """For each panel, the sum and the variance of its scores; and how many series it has."""
-    scores = _scores(shared, task)
+    scores = _scores(null, task)
     return scores.sum(axis=2), scores.var(axis=2), scores.shape[2]
 
 
-def _moments(shared: tuple[Statistic, int], task: _Task) -> Floats:
+def _moments(null: Null, task: _Task) -> Floats:
     """The cross-products of a constant and the scores."""
-    scores = _scores(shared, task).reshape(-1, task.panels * task.units)
+    scores = _scores(null, task).reshape(-1, task.panels * task.units)
     scores = np.vstack([np.ones(scores.shape[1]), scores])
     return scores @ scores.T

@@ -17,10 +17,11 @@ from spatialpanel.diagnostics.unit_roots.dependent import (
     PesaranCIPS,
     PhillipsSul,
 )
-from spatialpanel.diagnostics.unit_roots.null import null_draws
+from spatialpanel.diagnostics.unit_roots.null import Null, null_draws
 from spatialpanel.diagnostics.unit_roots.pooled import Breitung, LevinLinChu
 from spatialpanel.diagnostics.unit_roots.regression import most_lags
 from spatialpanel.diagnostics.unit_roots.result import UnitRootTest
+from spatialpanel.diagnostics.unit_roots.serial import serial_coefficient
 from spatialpanel.diagnostics.unit_roots.series import Series
 from spatialpanel.diagnostics.unit_roots.settings import (
     CRITERIA,
@@ -66,9 +67,12 @@ def run(statistic: Statistic, series: Series, how: Inference, executor: Any) -> 
     notes = [f"Alternative: {statistic.alternative}.", _specification(statistic, series, units)]
     pvalue, law, df = published.pvalue, published.distribution, published.df
     if how.source == "simulation":
-        draws = null_draws(statistic, shape, how, executor)
+        serial = serial_coefficient(statistic, [block.values for block in series.blocks])
+        draws = null_draws(Null(statistic, shape, serial, how.draws, how.seed), executor)
         beyond = int((draws >= value if statistic.upper_tail else draws <= value).sum())
         pvalue, law, df = (1 + beyond) / (1 + how.draws), f"simulated ({how.draws:,} draws)", None
+        if serial:
+            notes.append(f"The simulated changes are AR(1) with coefficient {serial:.2f}.")
         notes.append(f"p-value from {published.distribution}: {probability(published.pvalue)}.")
     return UnitRootTest(
         f"{statistic.name} test",

@@ -1,4 +1,4 @@
-"""What every test is: a transformation across units, scores for each, and a function of their sum."""
+"""Every test is a transformation across units, scores for each, and a function of their sum."""
 
 from __future__ import annotations
 
@@ -88,6 +88,10 @@ class Statistic:
         return np.hstack(parts).reshape(-1, *y.shape[-2:]), kept
 
 
-def random_walks(rng: np.random.Generator, periods: int, *shape: int) -> Floats:
-    """Independent Gaussian random walks from zero."""
-    return rng.standard_normal((periods, *shape)).cumsum(axis=0)
+def random_walks(rng: np.random.Generator, shape: tuple[int, ...], serial: float = 0.0) -> Floats:
+    """Independent Gaussian walks from zero along the first axis, with stationary AR(1) steps."""
+    steps = rng.standard_normal(shape)
+    steps[0] /= np.sqrt(1 - serial**2)
+    for t in range(1, len(steps)):
+        steps[t] += serial * steps[t - 1]
+    return steps.cumsum(axis=0)
