@@ -12,14 +12,21 @@ from spatialpanel.estimators.axes import Length
 
 @dataclass(frozen=True)
 class Free:
-    """A spatial coefficient whose range depends on other parameters, so has no fixed ends.
+    """One of several spatial lags, whose range depends on the others.
 
-    ``reach`` is the size at which it would be near a pole if it were alone.
+    ``reach`` is the size at which it would be near a pole if it were alone. Poles repel the
+    search by themselves. An end that is none must be given as ``lowest`` or ``highest``, so that
+    the search can move along it.
     """
 
     reach: float
-    limits = (-1e6, 1e6)
+    lowest: float = -np.inf
+    highest: float = np.inf
     neutral = 0.0
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.coordinate(0.9999 * self.lowest), self.coordinate(0.9999 * self.highest)
 
     def value(self, x: float) -> float:
         return x * self.slope(x)

@@ -18,7 +18,7 @@ from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.axes import Axis, Interval
 from spatialpanel.estimators.lag import SpatialLag
-from spatialpanel.estimators.lags.axes import Free, Positive
+from spatialpanel.estimators.lags.axes import Positive
 from spatialpanel.estimators.lags.decays import ERRORS, RESPONSE, Decays
 from spatialpanel.estimators.lags.filter import combine
 from spatialpanel.estimators.model import Model
@@ -79,11 +79,9 @@ class Family:
     def axes(self) -> list[Axis]:
         """Those of θ and κ."""
         axes = self.base.errors.axes(wide=True)
-        if self.slot(ERRORS) is not None:  # The range of ρ then moves with the decay.
-            rho = self.base.errors.position("rho")
-            axes = [
-                Free(1.0) if j == rho and type(a) is Interval else a for j, a in enumerate(axes)
-            ]
+        rho = self.base.errors.position("rho")
+        if self.slot(ERRORS) is not None and rho is not None and type(own := axes[rho]) is Interval:
+            axes[rho] = replace(own, lower=-1.0, upper=1.0)  # That range holds at every decay.
         decays = [self.decays.links.axis] * self.n_decays if self.decays else []
         return [*axes, *decays, *[_VARIANCE] * len(self.variances)]
 

@@ -16,7 +16,7 @@ line from B = 0, which is the standard value when there is one matrix.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -28,7 +28,7 @@ from spatialpanel.estimators.axes import Axis
 from spatialpanel.estimators.gram import Reducer
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.lags.axes import Free
-from spatialpanel.estimators.lags.decays import ERRORS
+from spatialpanel.estimators.lags.decays import ERRORS, RESPONSE
 from spatialpanel.estimators.lags.family import Family
 from spatialpanel.estimators.lags.filter import Filter
 from spatialpanel.estimators.model import Model
@@ -75,8 +75,8 @@ class Likelihood:
         self._stage = lru_cache(int(np.clip(_MEMORY // size, 2, 64)))(self._make_stage)
         self._filters: dict[float, Filter] = {}
         self._reduced: dict[bytes, tuple[Floats | None, float]] = {}
-        norms = Filter(family.matrices(base.design)).norms
-        self.axes: list[Axis] = [*(Free(1.0 / norm) for norm in norms), *family.axes]
+        own, self._mix = _lag_axes(family)
+        self.axes: list[Axis] = [*own, *family.axes]
         self._share, self._lost, self.adjusted = 1.0, 0, False
         if base.restricted:
             separable, roles = base.errors.separable, base.fixed.roles
@@ -87,7 +87,9 @@ class Likelihood:
             self.adjusted = bool(self._m) and not exact
 
     def values(self, x: Floats) -> Floats:
-        return np.array([axis.value(at) for axis, at in zip(self.axes, x, strict=True)])
+        values = np.array([axis.value(at) for axis, at in zip(self.axes, x, strict=True)])
+        values[: self._m] -= self._mix @ values[: self._m]
+        return values
 
     def stage(self, kappa: Floats) -> Stage:
         return self._stage(tuple(kappa))
@@ -134,17 +136,13 @@ class Likelihood:
         return r, self._share * jacobian - logdet / 2
 
     def _error_filter(self, model: Model, theta: Floats) -> float:
-        """log|I − ρM|; −∞ where ρ is outside the range that an estimated M allows."""
-        kind, second = model.errors.spec.spatial, model.errors.weights
-        if second is None or kind not in ("sar", "sma"):
+        """log|I − ρM|. An estimated M serves too few values of ρ to repay its eigenvalues."""
+        second, rho = model.errors.weights, model.errors.unpack(theta).rho
+        if second is None or model.errors.spec.spatial != "sar":
             return 0.0
-        rho = model.errors.unpack(theta).rho
         if self.family.slot(ERRORS) is None:
-            return second.logdet(rho) if kind == "sar" else 0.0
-        own = Filter([second.weights])
-        if kind == "sar":
-            return own.logdet(np.array([rho]))
-        return 0.0 if own.admissible(np.array([-rho])) else -np.inf
+            return second.logdet(rho)
+        return Filter([second.weights]).logdet(np.array([rho]))
 
     def ssr(self, r: Floats, lam: Floats) -> float:
         gap = r[self._k :, -1] - r[self._k :, self._k : -1] @ lam
@@ -171,8 +169,10 @@ class Likelihood:
         for _ in range(6):
             penalty = self._share * self.ssr(r, lam) / self.n * own.curvature
             lam = np.linalg.solve(gram[:m, :m] + penalty, gram[:m, m])
-        while not own.admissible(lam / 0.95):
+        floor = 0.95 * self.axes[0].value(self.axes[0].limits[0])
+        while lam[0] < floor or not own.admissible(lam / 0.95):
             lam *= 0.9
+        lam += self._mix @ lam
         return np.array([*(self.axes[j].coordinate(lam[j]) for j in range(m)), *x[m:]])
 
     def _soaked(self, x: Floats) -> tuple[SpatialLag, Floats, Floats]:
@@ -209,6 +209,20 @@ class Likelihood:
         t = (nodes + 1) / 2
         b = [(left * lag.multiply(s, right)).sum() for s in 1 - t**2]
         return self(x) + float(weights * t @ b)
+
+
+def _lag_axes(family: Family) -> tuple[list[Free], Floats]:
+    """The axes, and the matrix M for which they measure λ + Mλ."""
+    axes = [Free(1.0 / norm) for norm in Filter(family.matrices(family.base.design)).norms]
+    mix, sums = np.zeros((len(axes), len(axes))), family.row_sums
+    if axes and sums is not None and sums[-1] > 0:
+        # Period effects cancel the pole at Σ c_j λ_j = 1, so that sum gets an axis of its own.
+        axes[-1], mix[-1, :-1] = Free(1.0 / sums[-1], highest=1.0 / sums[-1]), sums[:-1] / sums[-1]
+    if family.slot(RESPONSE) is not None:
+        # As the weights flatten, λ's range reaches down to 1 − N, where A is nearly zero but for
+        # the period's mean. The likelihood has a ridge there on which β and σ² shrink to nothing.
+        axes[0] = replace(axes[0], reach=1.0, lowest=-1.0)
+    return axes, mix
 
 
 def on_layer(model: Model, weights: PanelWeights) -> SpatialLag:

@@ -192,7 +192,7 @@ def _distances(given: Any, units: pd.Index) -> Sparse:
     """The matrix over the data's units, checked."""
     try:
         weights = as_weights(given)
-        if not weights.labelled:
+        if not (weights.labelled or isinstance(given, pd.DataFrame)):
             raise WeightsError("It needs the units' labels: pass a DataFrame, or Weights with ids.")
         positions = match_labels(weights.ids, units)
     except WeightsError as error:

@@ -10,7 +10,6 @@ from scipy import linalg
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Axis, Interval
-from spatialpanel.estimators.lags.axes import Free
 from spatialpanel.estimators.lags.family import Family
 from spatialpanel.estimators.lags.likelihood import Likelihood
 from spatialpanel.estimators.model import Model
@@ -127,23 +126,21 @@ def _is_pole(f: Likelihood, x: Floats) -> bool:
     if errors.spec.spatial != "sma" or (rho := errors.position("rho")) is None:
         return False
     j, inside = len(f.family.lags) + rho, x.copy()
-    inside[j] -= np.sign(x[j]) * (1.0 if isinstance(f.axes[j], Interval) else 0.05)
+    inside[j] -= np.sign(x[j])
     return _at_end(f, x, j) and f(x) - f(inside) > 0.5
 
 
 def _at_end(f: Likelihood, x: Floats, j: int) -> bool:
     axis = f.axes[j]
-    if isinstance(axis, Free):
-        return not np.isfinite(f(np.where(np.arange(len(x)) == j, _EDGE * x, x)))
     if isinstance(axis, Interval):
         return bool(abs(x[j]) > axis.reach - 2.0)
     return bool(min(x[j] - axis.limits[0], axis.limits[1] - x[j]) < 1e-7)
 
 
 def _boundary(f: Likelihood, x: Floats) -> tuple[str, ...]:
-    """The λs reach their boundary together."""
+    """The λs reach the boundary of their region together."""
     family, m = f.family, len(f.family.lags)
     lam, _, kappa = family.split(f.values(x))
     edge = not f.filter(kappa).admissible(_EDGE * lam, afresh=True)
     parameters = family.parameters[len(family.source.columns) :]
-    return tuple(p.name for j, p in enumerate(parameters) if (edge if j < m else _at_end(f, x, j)))
+    return tuple(p.name for j, p in enumerate(parameters) if (edge and j < m) or _at_end(f, x, j))

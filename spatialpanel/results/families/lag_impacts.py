@@ -186,11 +186,11 @@ def over_draws(function: Callable[[Floats], Floats], sample: Floats) -> Floats:
         if 2 * len(used) > count:
             break
         basis = np.column_stack([padded[:, term].prod(axis=1) for term in terms])
-        known = np.array([exact(i).ravel() for i in used])
+        known = np.array([exact(i).ravel() for i in used.tolist()])
         unseen = np.arange(len(used)) % 3 == 2
         fitted = basis @ np.linalg.lstsq(basis[used[~unseen]], known[~unseen], rcond=None)[0]
         allowed = _TOLERANCE * fitted.std(axis=0) + 1e-12 * np.abs(known).max()
         if (np.abs(fitted[used] - known) <= allowed).all():
             fitted[used] = known
-            return fitted.reshape(count, *exact(used[0]).shape)
+            return fitted.reshape(count, *exact(int(used[0])).shape)
     return np.array([exact(i) for i in range(count)])
