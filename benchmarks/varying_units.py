@@ -11,9 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from study import delaunay, long_frame, markdown
+from study import delaunay, estimates, long_frame, markdown
 
 import spatialpanel as sp
+
+Truth = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -48,24 +50,23 @@ class Study:
         self.data = long_frame(n, case.periods).assign(x=self.x.T.ravel())
         self.first: sp.Results | None = None
 
-    def draw(self, rng: np.random.Generator, spread: float) -> tuple[pd.DataFrame, np.ndarray]:
+    def draw(self, rng: np.random.Generator, spread: float) -> tuple[Truth, np.ndarray]:
         """Each unit's true values, and y. A ``spread`` of 0 makes the slopes equal."""
         case, n = self.case, self.case.units
-        true = pd.DataFrame({"x": 1 + 0.3 * spread * rng.normal(size=n)})
-        true["sigma2"] = rng.uniform(0.5, 1.5, n)
+        true = {"x": 1 + 0.3 * spread * rng.normal(size=n), "sigma2": rng.uniform(0.5, 1.5, n)}
         true["lambda"] = case.lam + spread * bool(case.lam) * rng.uniform(-0.3, 0.3, n)
         true["lag(y)"] = case.tau + spread * bool(case.tau) * rng.uniform(-0.2, 0.2, n)
-        e = rng.normal(size=self.x.shape) * true[["sigma2"]].to_numpy() ** 0.5
-        y = rng.normal(size=(n, 1)) + true[["x"]].to_numpy() * self.x
+        e = rng.normal(size=self.x.shape) * true["sigma2"][:, None] ** 0.5
+        y = rng.normal(size=(n, 1)) + true["x"][:, None] * self.x
         y += np.linalg.solve(self.eye - case.rho * self.W, e)
-        for t in range(1, case.periods):
-            y[:, t] += true["lag(y)"].to_numpy() * y[:, t - 1]
+        for t in range(1, case.periods if case.tau else 0):
+            y[:, t] += true["lag(y)"] * y[:, t - 1]
         return true, np.linalg.solve(self.filter(true), y).T.ravel()
 
-    def filter(self, true: pd.DataFrame) -> np.ndarray:
-        return self.eye - true[["lambda"]].to_numpy() * self.W
+    def filter(self, true: Truth) -> np.ndarray:
+        return self.eye - true["lambda"][:, None] * self.W
 
-    def impacts(self, true: pd.DataFrame) -> np.ndarray:
+    def impacts(self, true: Truth) -> np.ndarray:
         S = np.linalg.solve(self.filter(true), np.diag(true["x"]))
         return np.array([S.trace(), S.sum() - S.trace(), S.sum()]) / len(S)
 
@@ -86,25 +87,24 @@ class Study:
 
     def run(self, replications: int) -> pd.DataFrame:
         case, rng, rows = self.case, np.random.default_rng(1), []
-        means = pd.Series({"x": 1.0, "lambda": case.lam, "rho": case.rho, "lag(y)": case.tau})
-        population = np.mean([self.impacts(self.draw(rng, 1)[0]) for _ in range(1000)], axis=0)
+        means = {"x": 1.0, "lambda": case.lam, "rho": case.rho, "lag(y)": case.tau}
+        draws = 1000 if case.lam else 1
+        population = np.mean([self.impacts(self.draw(rng, 1)[0]) for _ in range(draws)], axis=0)
         for _ in range(replications):
             true, y = self.draw(rng, 1)
             res = self.fit(y)
-            for name in res.params.index:
-                rows.append(_row(name, res.params[name] - means[name], res.bse[name]))
+            rows += [_row(name, v - means[name], e) for name, (v, e) in estimates(res).items()]
             table = res.unit_params()
-            for name in table.index.levels[1]:
-                own = table.xs(name, level="term").to_numpy()
-                value = true[name].to_numpy()
+            cells = table.to_numpy().reshape(case.units, -1, table.shape[1]).swapaxes(0, 1)
+            for name, own in zip(table.index.levels[1], cells, strict=True):
+                value = true[name]
                 inside = (own[:, 4] <= value) & (value <= own[:, 5])
                 rows.append((f"{name} of a unit", (own[:, 0] - value).mean(), inside.mean()))
             if case.lam:
                 found = res.impacts()
-                misses = found.estimates.loc["x"] - population
-                rows += [
-                    _row(f"{k} impact", misses[k], found.bse.loc["x", k]) for k in misses.index
-                ]
+                misses = found.estimates.to_numpy()[0] - population
+                names = [f"{kind} impact" for kind in found.bse.columns]
+                rows += map(_row, names, misses, found.bse.to_numpy()[0])
             for name, test in self.fit(self.draw(rng, 0)[1]).tests.items():
                 rows.append((f"{name} test accepts", np.nan, test.pvalue > 0.05))
         table = pd.DataFrame(rows, columns=["quantity", "bias", "coverage"])

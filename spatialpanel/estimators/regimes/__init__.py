@@ -1,9 +1,5 @@
-from spatialpanel.estimators.method import Method
+"""Coefficients that vary in a known way: by regime, by period, or smoothly over space."""
 
+from spatialpanel.estimators.regimes.settings import Expansion, Regimes
 
-class Regimes(Method):
-    pass
-
-
-class Expansion(Method):
-    pass
+__all__ = ["Expansion", "Regimes"]

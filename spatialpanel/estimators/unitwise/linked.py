@@ -18,7 +18,6 @@ from scipy import sparse
 
 from spatialpanel._typing import Floats, Sparse
 from spatialpanel.errors import ModelError
-from spatialpanel.estimators.algebra import indicators
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.unitwise.blocks import BlockMatrix, Links
 from spatialpanel.estimators.unitwise.columns import UnitColumns
@@ -45,7 +44,8 @@ class Products:
         self.lag: SpatialLag = model.errors.weights
         self.regressions, self.unit, self.weights = regressions, panel.unit, columns.scale**2
         Q = np.einsum("ij,ijk->ik", columns.values[:, :-1], regressions.root[panel.unit])
-        self.Q = self._spread(Q, panel.unit, np.arange(len(Q) + 1))
+        self.Q = sparse.csr_array(self._spread(Q, panel.unit, np.arange(len(Q) + 1)))
+        self.Qt = self.Q.T
         self.start = columns.values[:, -1] - self.Q @ regressions.coordinates.ravel()
         self._multiply(Q, columns.scale)
 
@@ -60,8 +60,10 @@ class Products:
         local = self._spread(entries, slot, near.indptr)
         gram = local.T @ local
         a, b = np.repeat(np.arange(len(pairs)), np.diff(gram.indptr)), gram.indices
-        linked, self.place = np.unique(member[a] * count + member[b], return_inverse=True)
-        self.links, self.blocks = Links(*np.divmod(linked, count)), gram.data
+        order = np.argsort(cells := member[a] * count + member[b], kind="stable")
+        a, b, self.blocks = a[order], b[order], gram.data[order]
+        linked, self.firsts, self.place = np.unique(cells[order], True, True)
+        self.links = Links(*np.divmod(linked, count))
         self.owner = owner[a]
         self.power = 1 * (member[a] != self.owner) + (member[b] != self.owner)
 
@@ -104,14 +106,12 @@ class Linked:
 
     def weighted(self, variances: Floats) -> tuple[Floats, BlockMatrix]:
         p, rho = self.products, self.rho
-        factors = (-rho) ** p.power / variances[p.owner]
-        gather = indicators(p.place, len(p.links.rows), factors).T
-        blocks = gather @ p.blocks.reshape(len(factors), -1)
-        H = BlockMatrix(blocks.reshape(-1, *p.blocks.shape[1:]), p.links)
+        factors = np.array([1.0, -rho, rho**2])[p.power] / variances[p.owner]
+        H = BlockMatrix(np.add.reduceat(p.blocks * factors[:, None, None], p.firsts), p.links)
         v = (p.start - rho * p.lag.lag(p.start)) * p.weights / variances[p.unit]
         v -= rho * p.lag.lag(v, transpose=True)
         start = p.regressions.coordinates
-        return start + H.solve((v @ p.Q).reshape(start.shape)), H
+        return start + H.solve((p.Qt @ v).reshape(start.shape)), H
 
     def squares(self, coordinates: Floats) -> Floats:
         return self.products.seen(coordinates) @ self.rho ** np.arange(3)

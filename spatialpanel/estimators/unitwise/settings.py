@@ -70,7 +70,7 @@ def _check_model(model: Model, vcov: Vcov) -> None:
         (
             type(vcov) is not Vcov,
             "vcov",
-            "Its standard errors allow for unequal variances already.",
+            "It has its own standard errors.",
         ),
         (not (design.columns or model.lag), "a model without regressors", "Add one."),
         (design.panel.n_periods < 2, "a cross-section", "See Regimes(...) and Expansion(...)."),
