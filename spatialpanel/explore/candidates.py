@@ -15,7 +15,7 @@ from spatialpanel.panel.spatial import PanelWeights
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Each vector in all periods if ``common``; else each vector in each period, and 0 elsewhere."""
+    """Each vector in all periods if ``common``; else in each period alone, with 0 elsewhere."""
 
     panel: Panel
     parts: tuple[Floats, ...]  #: for each period, its units × vectors
