@@ -1,5 +1,5 @@
-from spatialpanel.estimators.method import Method
+"""Markov chain Monte Carlo, and marginal likelihoods."""
 
+from spatialpanel.estimators.bayes.settings import Bayes
 
-class Bayes(Method):
-    pass
+__all__ = ["Bayes"]

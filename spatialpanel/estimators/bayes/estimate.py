@@ -1,0 +1,220 @@
+"""A Bayesian fit: the draws, and their summary in the standard form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spatialpanel._typing import Floats
+from spatialpanel.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    ModelError,
+    SpatialPanelWarning,
+    listing,
+    suggestion,
+    warn,
+)
+from spatialpanel.estimators.axes import Interval
+from spatialpanel.estimators.bayes import mixing
+from spatialpanel.estimators.bayes.chains import TOLERANCE, sample
+from spatialpanel.estimators.bayes.initial import Initial
+from spatialpanel.estimators.bayes.problem import Normal, Problem
+from spatialpanel.estimators.bayes.scope import (
+    check_model,
+    has_initial_condition,
+    has_nickell_bias,
+    is_dynamic,
+)
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.ml import _approximations
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.parameter import Parameter
+from spatialpanel.inference import check_alpha
+from spatialpanel.parallel import generator
+
+SIGMA2 = Parameter("sigma2", "variance", "variance of the innovations")
+NU = Parameter("nu", "variance", "degrees of freedom of the innovations' t distribution")
+
+Alert = tuple[str, type[SpatialPanelWarning]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Estimate):
+    """``values`` and ``covariance`` are the posterior's mean and covariance."""
+
+    reader: ClassVar[str | None] = "bayes"
+
+    #: Chains × draws × (the parameters, σ², and ν if it is estimated).
+    draws: Floats = field(kw_only=True)
+    mixing: Floats = field(kw_only=True)  #: a row of `mixing.COLUMNS` for each of those
+    burn: int = field(kw_only=True)
+    tails: str | float = field(kw_only=True)
+
+    @cached_property
+    def drawn(self) -> tuple[Parameter, ...]:
+        return _labels(self.model, self.tails)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.drawn[: len(self.values)]
+
+    @property
+    def pooled(self) -> Floats:
+        """The chains one after another."""
+        return self.draws.reshape(-1, self.draws.shape[-1])
+
+    def intervals(self, alpha: float) -> tuple[Floats, Floats]:
+        """Credible intervals with equal tails."""
+        check_alpha(alpha)
+        ends = np.quantile(self.pooled[:, : len(self.values)], [alpha / 2, 1 - alpha / 2], axis=0)
+        return ends[0], ends[1]
+
+
+def fit_posterior(
+    model: Model,
+    prior: Mapping[str, Normal],
+    tails: str | float,
+    chains: int,
+    burn: int,
+    draws: int,
+    executor: Any,
+) -> Sampled:
+    check_model(model, tails != "normal")
+    labels, size = _labels(model, tails), len(model.parameters)
+    initial = Initial.of(model) if has_initial_condition(model) else None
+    priors = _placed(prior, model, labels, initial)
+    problem = Problem(model if initial is None else initial.model, priors, tails)
+    found, error = sample(problem, chains, burn, draws, executor)
+    found = problem.parameters(found)
+    if initial is not None:
+        found = initial.restore(found, generator(model.seed, 1))
+    found = np.ascontiguousarray(found[..., : len(labels)])
+    table = np.array([mixing.diagnose(found[..., j]) for j in range(len(labels))])
+    poor = list(_poor_mixing(table, labels))
+    alerts = [*poor, *cautions(problem, error)]
+    for message, category in alerts:
+        warn(message, category)
+    pooled = found.reshape(-1, len(labels))
+    means = pooled.mean(axis=0)
+    notes = [*(message for message, _ in alerts), _priors_note(model, prior, tails)]
+    return Sampled(
+        model=model,
+        method="Bayesian",
+        values=means[:size],
+        covariance=np.atleast_2d(np.cov(pooled.T))[:size, :size],
+        covariance_name="posterior standard deviations",
+        sigma2=float(means[size]),
+        residuals=_residuals(model, means[:size]),
+        converged=not poor,
+        notes=(*notes, *dynamic_notes(model), *_approximations(problem.peak)),
+        draws=found,
+        mixing=table,
+        burn=burn,
+        tails=tails,
+    )
+
+
+def _labels(model: Model, tails: str | float) -> tuple[Parameter, ...]:
+    """A regressor named like one of the further parameters gets backticks."""
+    more = (SIGMA2, NU) if tails == "student" else (SIGMA2,)
+    taken = {p.name for p in more}
+    own = (replace(p, name=f"`{p.name}`") if p.name in taken else p for p in model.parameters)
+    return (*own, *more)
+
+
+def _placed(
+    prior: Mapping[str, Normal],
+    model: Model,
+    labels: tuple[Parameter, ...],
+    initial: Initial | None,
+) -> dict[int, Normal]:
+    """The priors by their positions in the model that is sampled."""
+    names, axes = [p.name for p in labels], model.errors.axes(wide=False)
+    first, k = len(model.parameters) - len(axes), len(model.design.columns)
+    closed = [j for j, axis in enumerate(axes, start=first) if not isinstance(axis, Interval)]
+    closed += range(len(model.parameters) + 1, len(names))
+    closed += [] if initial is None else initial.constant.tolist()
+    allowed = [name for j, name in enumerate(names) if j not in closed]
+    placed = {}
+    for name, value in prior.items():
+        if name not in allowed:
+            fault = "keeps its default prior here" if name in names else "is no parameter"
+            raise ModelError(
+                f"In prior=, {name!r} {fault}. Priors can be set for {listing(allowed, 20)}."
+                + suggestion(name, allowed) * (name not in names)
+            )
+        j = names.index(name)
+        placed[j if initial is None or j < k else j + len(initial.added)] = value
+    return placed
+
+
+def _residuals(model: Model, values: Floats) -> Floats:
+    design, k = model.design, len(model.design.columns)
+    u = design.y - design.X @ values[:k]
+    if model.lag is not None:
+        u -= values[k] * model.lag.lag(design.y)
+    theta = values[k + (model.lag is not None) :]
+    u = model.fixed.demeaned(u)
+    return model.errors.at(theta).residual(u) if len(theta) and model.fixed else u
+
+
+def _poor_mixing(table: Floats, labels: tuple[Parameter, ...]) -> Iterator[Alert]:
+    r_hat, sizes = table[:, 0], table[:, 1:3].min(axis=1)
+    good = (r_hat <= mixing.MOST_R_HAT) & (sizes >= mixing.LEAST_ESS)
+    if not good.all():
+        names = listing([p.name for p, fine in zip(labels, good, strict=True) if not fine])
+        message = (
+            f"The chains have not mixed well for {names}: R-hat reaches {r_hat.max():.3f} (it "
+            f"should be at most {mixing.MOST_R_HAT}) and the effective sample size falls to "
+            f"{sizes.min():.0f} (at least {mixing.LEAST_ESS}). Raise draws= and burn= in Bayes()."
+        )
+        yield message, ConvergenceWarning
+
+
+def cautions(problem: Problem, error: float) -> Iterator[Alert]:
+    """What makes a posterior doubtful, however well it was explored."""
+    if problem.lancaster is not None and not problem.lancaster.found:
+        message = (
+            "The likelihood has no peak once the bias of the fixed effects is removed, as often "
+            "happens in a short panel near a unit root. The posterior then leans on the edge of "
+            "the stable region and is unreliable. Try method='gmm'."
+        )
+        yield message, InferenceWarning
+    if not np.array_equal(problem.start, problem.centre):
+        message = (
+            "Without the prior the estimates are not stable, so the posterior presses against the "
+            "edge of the stable region. Check stability() of the fit with method='ml'."
+        )
+        yield message, BoundaryWarning
+    if error > 10 * TOLERANCE:
+        yield f"The interpolated log posterior is off by up to {error:.2g}.", InferenceWarning
+
+
+def dynamic_notes(model: Model) -> Iterator[str]:
+    if not is_dynamic(model):
+        return
+    yield "The prior is confined to stable models, and the first observations are taken as given."
+    if has_initial_condition(model):
+        yield (
+            "The random effects are modelled as linear in the first observations, their spatial "
+            "lags and the regressors' means and first values (Wooldridge). That is approximate; "
+            "fixed effects need no such assumption."
+        )
+    elif has_nickell_bias(model) and model.restricted:
+        yield "The bias of order 1/T from the fixed effects is removed by Lancaster's prior."
+    elif has_nickell_bias(model):
+        yield "The posterior has a bias of order 1/T, which correction='auto' removes."
+
+
+def _priors_note(model: Model, prior: Mapping[str, Normal], tails: str | float) -> str:
+    given = [f"{name} has mean {m:.6g} and s.d. {s:.6g}" for name, (m, s) in prior.items()]
+    usual = ["flat for coefficients and log sigma2", "uniform over a spatial parameter's range"]
+    usual += ["uniform for the shrinkage of random effects"] * bool(model.design.random)
+    usual += ["gamma(2, rate 0.1) for nu - 2"] * (tails == "student")
+    return f"Priors: {'; '.join(given)}{'. Otherwise ' * bool(given)}{'; '.join(usual)}."
