@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 from typing import Any, Protocol
 
 from spatialpanel.errors import ModelError, SpatialPanelError
-from spatialpanel.parallel.job import Job, Report
+from spatialpanel.parallel.job import Job, Report, private_copy
 from spatialpanel.parallel.pools import Pool
 
 #: The seconds that a batch should take: far above the cost of sending it, yet short enough for
@@ -38,7 +38,7 @@ def check_executor(executor: Any) -> None:
 
 def run_here(job: Job, tasks: Sequence[Any], show: Callable[[int], None]) -> list[Report]:
     with suppress(Exception):  # What cannot be copied cannot run elsewhere, and so cannot differ.
-        job = job.copy()
+        job = private_copy(job)
     reports = []
     for task in tasks:
         reports.append(job.run(task))

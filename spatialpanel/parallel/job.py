@@ -15,7 +15,7 @@ import numpy as np
 
 from spatialpanel.formula.kept import Kept
 from spatialpanel.parallel.conditions import Heard, conditions, recorded_warnings
-from spatialpanel.parallel.outcomes import reason
+from spatialpanel.parallel.outcomes import Value, reason
 from spatialpanel.progress import silence
 
 
@@ -44,30 +44,31 @@ class Job:
                 failure = reason(error)
         return Report(value, failure, heard, perf_counter() - start)
 
-    def copy(self) -> Job:
-        """The job as another process would get it: with no factorisation or other cached state.
 
-        Arrays keep their memory, and code is not copied, so that local functions do too.
-        """
-        held: list[Any] = []
-        buffers: list[pickle.PickleBuffer] = []
+def private_copy(value: Value) -> Value:
+    """``value`` as another process would get it: with no factorisation or other cached state.
 
-        class Writer(pickle.Pickler):
-            def persistent_id(self, obj: Any) -> int | None:
-                if not isinstance(obj, FunctionType | ModuleType | type | Kept):
-                    return None
-                held.append(obj)
-                return len(held) - 1
+    Arrays keep their memory, and code is not copied, so that local functions do too.
+    """
+    held: list[Any] = []
+    buffers: list[pickle.PickleBuffer] = []
 
-        class Reader(pickle.Unpickler):
-            def persistent_load(self, pid: Any) -> Any:
-                return held[pid]
+    class Writer(pickle.Pickler):
+        def persistent_id(self, obj: Any) -> int | None:
+            if not isinstance(obj, FunctionType | ModuleType | type | Kept):
+                return None
+            held.append(obj)
+            return len(held) - 1
 
-        stream = io.BytesIO()
-        Writer(stream, 5, buffer_callback=buffers.append).dump(self)
-        stream.seek(0)
-        found: Job = Reader(stream, buffers=buffers).load()
-        return found
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, pid: Any) -> Any:
+            return held[pid]
+
+    stream = io.BytesIO()
+    Writer(stream, 5, buffer_callback=buffers.append).dump(value)
+    stream.seek(0)
+    found: Value = Reader(stream, buffers=buffers).load()
+    return found
 
 
 class Source(Protocol):

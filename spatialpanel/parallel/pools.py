@@ -16,12 +16,12 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from spatialpanel.errors import ModelError
-from spatialpanel.parallel.job import Job, PerThread, run_batch
+from spatialpanel.parallel.job import Job, PerThread, private_copy, run_batch
 
 #: A worker keeps this many jobs, so that two runs can share a pool.
 _KEPT = 2
@@ -71,7 +71,7 @@ def _digest(content: bytes) -> str:
 
 class Parcel(PerThread):
     def __init__(self, job: Job) -> None:
-        super().__init__(job.copy)
+        super().__init__(partial(private_copy, job))
         self._job, self._lock = job, threading.Lock()
         self._path: str | None = None
         self._written = False

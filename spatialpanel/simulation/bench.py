@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -29,7 +29,10 @@ from spatialpanel.simulation.redesign import recipe_of
 from spatialpanel.simulation.request import OF_FIT, Request
 from spatialpanel.simulation.shocks import Shocks, parse_law
 from spatialpanel.simulation.spread import Spread
+from spatialpanel.simulation.truth import Scenario, Truth
 from spatialpanel.simulation.values import check_theta, is_number
+
+Built = TypeVar("Built")
 
 #: A formula compiles only with a response at which its terms are defined. These are tried in turn.
 _STAND_INS = (0.0, 1.0, 0.5, 1e6)
@@ -38,11 +41,10 @@ _STAND_INS = (0.0, 1.0, 0.5, 1e6)
 class Bench:
     """The table of a simulation, complete but for its responses."""
 
-    def __init__(self, request: Request, W: Any = None) -> None:
-        """``W`` stands in for the request's, where that is more than weights."""
+    def __init__(self, request: Request) -> None:
         self.request, self.method = request, parse_method(request.method)
         self.arguments = {name: getattr(request, name) for name in OF_FIT}
-        self._W, self._rng = request.W if W is None else W, request.generator(1)
+        self._rng = request.generator(1)
         given = request.formula
         texts = list(given.values()) if isinstance(given, Mapping) else given
         formulas = [parse(text) for text in (texts if isinstance(texts, list | tuple) else [texts])]
@@ -50,13 +52,16 @@ class Bench:
             raise ModelError("There is no formula to simulate from.")
         self._outcomes = [self._outcome(formula) for formula in formulas]
         if request.data is None:
-            weights = request.W_error if self._W is None else self._W
+            weights = request.W_error if request.W is None else request.W
             self.frame, index = frames.skeleton(formulas, weights, request.index, request.periods)
             self.arguments["index"] = index
         else:
             request.refuse(("periods",), "with data, which have their own periods")
             self.frame = frames.as_frame(request.data)
         self._absent = self._add_regressors(formulas)
+
+    def scenario(self, truth: Truth) -> Scenario:
+        return Scenario(truth, self.frame, self.arguments)
 
     def _outcome(self, formula: Formula) -> str:
         names = frames.variables(formula.response, self.request.context)
@@ -80,14 +85,14 @@ class Bench:
             self.frame[name] = frames.random_column(needed[name], len(self.frame), rng)
         return set(absent)
 
-    def compile(self, build: Any = Call.model) -> Any:
+    def compile(self, build: Callable[[Call], Built]) -> Built:
         """``build(call)``, on a table whose responses are placeholders."""
         request, failures = self.request, []
         for stand_in in (*_STAND_INS, np.linspace(0.1, 0.9, len(self.frame))):
             call = Call(
                 formula=request.formula,
                 data=frames.filled(self.frame, dict.fromkeys(self._outcomes, stand_in)),
-                W=self._W,
+                W=request.W,
                 index=self.arguments["index"],
                 errors=ErrorSpec.parse(request.error),
                 W_error=request.W_error,

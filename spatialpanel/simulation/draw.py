@@ -37,6 +37,7 @@ def simulate(
     effects: Mapping[str, Any] | None = None,
     factors: int | Factors | None = None,
     endogeneity: float | None = None,
+    dispersion: Mapping[str, float] | None = None,
     start: float | str | None = None,
     burn_in: int | None = None,
     seed: int = 0,
@@ -60,7 +61,8 @@ def simulate(
     W, index, error, W_error, method, W_named, weights, context
         As in ``fit``. ``method`` matters only where it changes the model, as ``SUR()`` does.
     sigma2
-        The innovations' variance; by default 1.
+        The innovations' variance; by default 1. For a system, a variance for each equation, or
+        their covariance matrix.
     innovations
         ``"normal"``, ``"student"`` (t with 5 degrees of freedom), ``"skewed"`` (χ² with 3), or a
         function ``(rng, shape)`` that gives draws with mean 0 and variance 1.
@@ -72,6 +74,8 @@ def simulate(
     endogeneity
         The correlation of each endogenous regressor's own error with the innovation; by default
         0.5. Those regressors are drawn too, and need not be in the data.
+    dispersion
+        With ``RandomCoefficients()``: by term, the standard deviation of the units' coefficients.
     start
         For a dynamic model: the response's column in the rows that only feed lags, as a number
         or a column's name. By default these come from a burn-in, which needs a stable model.
@@ -97,6 +101,7 @@ def simulate(
         effects=effects,
         factors=factors,
         endogeneity=endogeneity,
+        dispersion=dispersion,
         start=start,
         burn_in=burn_in,
     )

@@ -19,6 +19,7 @@ from spatialpanel.simulation.redesign import (
     coder_of,
     on_design,
     on_table,
+    on_used_rows,
     recipe_of,
     with_columns,
 )
@@ -38,6 +39,8 @@ class Equation:
     first_stage: FirstStage | None
     start: Floats  #: the response's column where the model does not give it
     burn_in: int = 0
+    #: In place of ``shocks``: gives u, and the endogenous regressors that go with it.
+    resampled: Callable[[np.random.Generator], tuple[Floats, Columns]] | None = None
 
     @cached_property
     def inverse(self) -> Inverse:
@@ -57,6 +60,8 @@ class Equation:
 
     def draw(self, rng: np.random.Generator, innovations: Floats | None = None) -> Columns:
         """The response's column, and those of any endogenous regressors."""
+        if self.resampled is not None:
+            return self.respond(*self.resampled(rng))
         errors = self.shocks.draw(rng, innovations)
         burn_in = self.burner(errors, rng) if self.burn_in else None
         return self.respond(errors.total, self._regressors(errors, rng), burn_in)
@@ -64,7 +69,7 @@ class Equation:
     def respond(self, u: Floats, regressors: Columns, burn_in: BurnIn | None = None) -> Columns:
         """The columns that given errors and endogenous regressors lead to."""
         model = self._with(regressors)
-        design, right = model.design, self._trend(model) + u
+        design, right = model.design, self._trend(model, self._static) + u
         if response_lags(design):
             same = model is self.model
             recursion = self.recursion if same else Recursion(design, self.inverse, self.spread)
@@ -75,9 +80,15 @@ class Equation:
             column[np.s_[:] if coder.keep is None else coder.keep] = values
         return {**regressors, self.inverse.column: on_table(design, column)}
 
-    def response(self, u: Floats) -> Floats:
-        """y as the formula writes it, on the design's rows, if no regressor depends on it."""
-        return self.spread(self._trend(self.model) + u)
+    def response(self, rng: np.random.Generator) -> Floats:
+        """A draw of y itself on the design's rows, for a model in which nothing is made from it."""
+        u = self.shocks.draw(rng).total if self.resampled is None else self.resampled(rng)[0]
+        return self.spread(self._trend(self.model, self.beta) + u)
+
+    def written(self, columns: Columns) -> Floats:
+        """The response of a draw as the formula writes it, over the caller's rows."""
+        design = with_columns(self.model, columns).design
+        return np.asarray(on_used_rows(design, design.y))
 
     def burner(self, errors: Errors, rng: np.random.Generator) -> Callable[[int], Floats]:
         """Before the panel, a unit's regressors and fixed effects are resampled from its rows.
@@ -85,7 +96,7 @@ class Equation:
         What is random in them comes from another draw, so that the start knows no later shock.
         """
         other = self.shocks.draw(rng) if self.first_stage or errors.passing.any() else errors
-        known = self._trend(self._with(self._regressors(other, rng)))
+        known = self._trend(self._with(self._regressors(other, rng)), self._static)
         known = known + errors.lasting + other.passing
 
         def rights(t: int) -> Floats:
@@ -108,11 +119,14 @@ class Equation:
     def _with(self, regressors: Columns) -> Model:
         return with_columns(self.model, regressors, response=False) if regressors else self.model
 
-    def _trend(self, model: Model) -> Floats:
-        """Xβ and the effects, without the terms that hold the response's past."""
+    @cached_property
+    def _static(self) -> Floats:
+        """β, with zeros for the terms that hold the response's past."""
         beta = self.beta.copy()
-        if response_lags(model.design):
-            for term in self.recursion.feedback.terms:
-                beta[..., term.positions] = 0.0
+        for term in self.recursion.feedback.terms if response_lags(self.model.design) else ():
+            beta[..., term.positions] = 0.0
+        return beta
+
+    def _trend(self, model: Model, beta: Floats) -> Floats:
         X = model.design.X
         return self.effects + (X @ beta if beta.ndim == 1 else np.einsum("ik,ik->i", X, beta))

@@ -16,10 +16,10 @@ from spatialpanel.formula.assemble import ERROR
 from spatialpanel.formula.design import MAIN
 from spatialpanel.formula.recipe import StoredFormula
 from spatialpanel.panel.numbers import as_numbers
+from spatialpanel.results.results import Results
 from spatialpanel.simulation.equation import Equation
 from spatialpanel.simulation.first_stage import FirstStage, regress
-from spatialpanel.simulation.frames import on_used_rows
-from spatialpanel.simulation.redesign import recipe_of
+from spatialpanel.simulation.redesign import on_used_rows, recipe_of
 from spatialpanel.simulation.request import Request
 from spatialpanel.simulation.shocks import Shocks, parse_law
 from spatialpanel.simulation.spread import Spread
@@ -28,7 +28,7 @@ from spatialpanel.simulation.values import check_theta
 #: The arguments that a fit has settled.
 SETTLED = (
     *("data", "W", "index", "error", "W_error", "method", "W_named", "weights", "periods"),
-    *("effects", "factors", "endogeneity", "start", "burn_in"),
+    *("effects", "factors", "endogeneity", "dispersion", "start", "burn_in"),
 )
 
 
@@ -46,7 +46,7 @@ def arguments(estimate: Estimate, request: Request) -> dict[str, Any]:
     recipe, spec = recipe_of(design), model.errors.spec
     matrices, weights = dict(recipe.assembled.matrices), design.row_weights
     return {
-        "formula": design.formula,
+        "formula": Results(estimate).formula,
         "W": matrices.pop(MAIN, None),
         "W_error": matrices.pop(ERROR, None),
         "W_named": matrices or None,
@@ -64,18 +64,19 @@ def whitened(model: Model, theta: Floats, residuals: Floats) -> Floats:
     return Whitener(replace(model.errors).at(theta))(residuals)
 
 
-def fitted_effects(model: Model, explained: Floats, residuals: Floats) -> Floats:
+def fitted_effects(model: Model, beta: Floats, lam: float, residuals: Floats) -> Floats:
     """The fixed effects and common factors: what neither the other terms nor u account for."""
     design = model.design
     if not design.fixed and design.common is None:
         return np.zeros(len(residuals))
-    return design.y - explained - residuals
+    lagged = 0.0 if model.lag is None else lam * model.lag.lag(design.y)
+    return design.y - lagged - design.X @ beta - residuals
 
 
 def equation(
     request: Request,
     model: Model,
-    parameters: tuple[Floats, Spread, Floats, float],
+    parameters: tuple[Floats, Spread, Floats, float | Floats],
     effects: Floats,
     innovations: Any = None,
 ) -> Equation:

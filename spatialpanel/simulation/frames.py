@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel.errors import DataError
+from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.formula.bind import _CATEGORICAL, _CONSTANTS
 from spatialpanel.formula.design import Design
 from spatialpanel.formula.effects import COMMON
 from spatialpanel.formula.syntax import Formula, Node
 from spatialpanel.panel.arrange import _TIME_NAMES
-from spatialpanel.panel.table import Table, take
-from spatialpanel.simulation.redesign import on_table, recipe_of
+from spatialpanel.panel.table import Table
+from spatialpanel.simulation.redesign import on_table, on_used_rows, recipe_of
 from spatialpanel.simulation.values import check_count
 from spatialpanel.weights import as_weights
 
@@ -39,25 +40,20 @@ def filled(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
     return out
 
 
-def fitted_frame(design: Design) -> pd.DataFrame:
+def fitted_frame(designs: list[Design]) -> pd.DataFrame:
     """The index and the columns that a fit has kept, on the caller's rows."""
-    sample = recipe_of(design).sample
-    panel, columns = sample.panel, {}
+    panel, columns = recipe_of(designs[0]).sample.panel, dict[str, Any]()
     for labels, codes in ((panel.units, panel.unit), (panel.periods, panel.period)):
-        if labels.name is not None and labels.name not in panel.row_index.names:
-            columns[labels.name] = on_table(design, labels.array[codes])
-    columns |= {name: on_table(design, values) for name, values in sample.columns.items()}
-    columns |= {name: on_used_rows(design, v.array) for name, v in design.extras.items()}
-    return pd.DataFrame(columns, panel.row_index).drop(
-        columns=[name for name in panel.row_index.names if name in columns]
-    )
-
-
-def on_used_rows(design: Design, values: Any) -> Any:
-    """From the design's rows to the caller's."""
-    positions = np.full(len(design.panel.row_index), -1)
-    positions[design.panel.rows] = np.arange(design.panel.n_rows)
-    return take(values, positions)
+        if labels.name is not None:
+            columns[labels.name] = on_table(designs[0], labels.array[codes])
+    for design in designs:
+        extras = {name: on_used_rows(design, v.array) for name, v in design.extras.items()}
+        kept = {name: on_table(design, v) for name, v in recipe_of(design).sample.columns.items()}
+        # A name in backticks is the library's own.
+        columns |= {name: v for name, v in extras.items() if name[0] != "`" and name not in columns}
+        columns |= kept
+    levels = panel.row_index.names
+    return pd.DataFrame({n: v for n, v in columns.items() if n not in levels}, panel.row_index)
 
 
 def variables(node: Node | None, context: Mapping[str, Any]) -> dict[str, set[str]]:
@@ -99,6 +95,8 @@ def skeleton(
     formulas: list[Formula], W: Any, index: Any, periods: Any
 ) -> tuple[pd.DataFrame, tuple[str, str]]:
     """A balanced panel of W's units, by period and then unit, and the names of its index."""
+    if isinstance(W, EstimatedWeights):
+        raise DataError("EstimatedWeights needs data, with the units and where they are.")
     by_period = isinstance(W, Mapping) and not hasattr(W, "tocsr")
     if W is None or (by_period and not W) or (periods is None and not by_period):
         raise DataError("Without data, give W for the units and periods= for their number.")

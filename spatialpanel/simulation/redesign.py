@@ -17,6 +17,7 @@ from spatialpanel.formula.design import Design
 from spatialpanel.formula.evaluate import Learned, Sample
 from spatialpanel.formula.expr import Expr
 from spatialpanel.formula.recipe import StoredFormula
+from spatialpanel.panel.layout import Panel
 from spatialpanel.panel.table import take
 
 #: Data columns by name, each over all the caller's rows.
@@ -43,7 +44,15 @@ def on_design(coder: Coder, expr: Expr, lag: int = 0) -> Any:
 
 def on_table(design: Design, values: Any) -> Any:
     """From all rows that have a unit and a period to the caller's rows."""
-    panel = recipe_of(design).sample.panel
+    return _placed(recipe_of(design).sample.panel, values)
+
+
+def on_used_rows(design: Design, values: Any) -> Any:
+    """From the design's rows to the caller's."""
+    return _placed(design.panel, values)
+
+
+def _placed(panel: Panel, values: Any) -> Any:
     positions = np.full(len(panel.row_index), -1)
     positions[panel.rows] = np.arange(panel.n_rows)
     return take(values, positions)

@@ -14,7 +14,7 @@ import pandas as pd
 from spatialpanel._typing import Floats
 from spatialpanel.display import Table, Text, numbers
 from spatialpanel.errors import ConvergenceWarning, ModelError, warn
-from spatialpanel.estimators.estimate import Estimate, Extended
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference import HypothesisTest, critical_value
 from spatialpanel.parallel import generator, recorded_warnings, run_tasks
 from spatialpanel.parallel.outcomes import reason
@@ -36,6 +36,7 @@ class Record:
     figures: dict[str, dict[Hashable, Sequence[float]]] = field(default_factory=dict)
     failures: list[tuple[str, str]] = field(default_factory=list)
     warnings: set[str] = field(default_factory=set)
+    levels: list[str] = field(default_factory=list)  #: the names of the parts of an impact's label
 
     def attempt(self, stage: str, measure: Callable[[], Figures]) -> None:
         """Impacts or a test that a fit lacks take nothing from its parameters."""
@@ -58,10 +59,15 @@ class Plan:
         result = Results(estimate)
         record.figures["fit"] = dict(self.parameters(estimate))
         if self.impacts:
-            record.attempt("impacts", lambda: self.of_impacts(result.impacts(horizon=self.horizon)))
+            record.attempt("impacts", partial(self._impacts, result, record))
         if self.tests is not None:
             for name, test in {**result.tests, **self.tests}.items():
                 record.attempt("tests", partial(_p_value, name, test, result))
+
+    def _impacts(self, result: Results, record: Record) -> Figures:
+        table = result.impacts(horizon=self.horizon)
+        record.levels.extend([*(name or "term" for name in table.estimates.index.names), "impact"])
+        return self.of_impacts(table)
 
     def parameters(self, estimate: Estimate) -> Figures:
         rows = np.column_stack([estimate.values, estimate.errors, *estimate.intervals(self.alpha)])
@@ -79,29 +85,28 @@ def impact_labels(table: ImpactTable) -> list[tuple[Any, ...]]:
     return [(*(row if rows.nlevels > 1 else [row]), kind) for row in rows for kind in kinds]
 
 
-def impact_levels(table: ImpactTable) -> list[str]:
-    return [*(name or "term" for name in table.estimates.index.names), "impact"]
+def has_regressors(estimate: Estimate) -> bool:
+    return any(not (c.intercept or c.dynamic) for c in estimate.model.design.columns)
 
 
-def has_spillovers(estimate: Estimate) -> bool:
-    """Whether the impacts say more than the coefficients."""
-    columns = [c for c in estimate.model.design.columns if not (c.intercept or c.dynamic)]
+def _has_spillovers(estimate: Estimate) -> bool:
+    columns = estimate.model.design.columns
     lagged = any(p.role == "lag" for p in estimate.parameters)
-    return bool(columns) and (lagged or any(c.spatial or c.inner_spatial for c in columns))
+    return lagged or any((c.spatial or c.inner_spatial) and not c.dynamic for c in columns)
 
 
-def wants_impacts(impacts: object, horizon: Any, *estimates: Estimate | None) -> bool:
+def wants_impacts(
+    impacts: object, horizon: Any, fit: Estimate, true: Estimate | None = None
+) -> bool:
+    """By default, only where they say more than the coefficients."""
     if impacts not in (None, True, False):
         raise ModelError(f"impacts={impacts!r} must be True, False or None.")
     if horizon is not None and impacts is False:
         raise ModelError("horizon= is for impacts, so it cannot go with impacts=False.")
     if impacts is not None:
         return bool(impacts)
-    return horizon is not None or any(e is not None and has_spillovers(e) for e in estimates)
-
-
-def is_standard(estimate: Estimate) -> bool:
-    return not isinstance(estimate, Extended) and estimate.again is not None
+    spatial = _has_spillovers(fit) or (true is not None and _has_spillovers(true))
+    return horizon is not None or (spatial and has_regressors(fit))
 
 
 def _p_value(name: str, test: Any, result: Results) -> Figures:
@@ -167,6 +172,10 @@ class Replications:
         return labels, np.array(rows).reshape(self.count, len(labels), len(none))
 
     @property
+    def impact_levels(self) -> list[str]:
+        return next((r.levels for r in self.records.values() if r.levels), ["term", "impact"])
+
+    @property
     def warnings(self) -> pd.Series:
         counts = Counter(name for record in self.records.values() for name in record.warnings)
         return pd.Series(dict(sorted(counts.items())), dtype=np.int64, name="draws")
@@ -186,11 +195,12 @@ class Replications:
         return Text("", tuple(lines))
 
 
-def labelled(labels: Sequence[Hashable], levels: Sequence[str]) -> pd.Index:
+def labelled(labels: Sequence[Any], levels: Sequence[str]) -> pd.Index:
     if len(levels) == 1:
         return pd.Index(labels, name=levels[0])
     # Codes in order of appearance keep the index sorted, whatever the types of the labels.
-    arrays = [pd.Index([row[j] for row in labels], dtype=object) for j in range(len(levels))]  # type: ignore[index]
+    parts = ([row[j] for row in labels] for j in range(len(levels)))
+    arrays = [pd.Index(part, dtype=object, tupleize_cols=False) for part in parts]
     codes, uniques = zip(*map(pd.factorize, arrays), strict=True)
     return pd.MultiIndex(levels=uniques, codes=codes, names=levels)
 

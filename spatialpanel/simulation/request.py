@@ -37,6 +37,7 @@ class Request:
     effects: Any = None
     factors: Any = None
     endogeneity: float | None = None
+    dispersion: Any = None
     start: Any = None
     burn_in: int | None = None
 

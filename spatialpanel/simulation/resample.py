@@ -11,16 +11,15 @@ from spatialpanel.display import Text
 from spatialpanel.errors import ModelError, check_option, check_seed
 from spatialpanel.results.results import Results
 from spatialpanel.simulation import fitted
+from spatialpanel.simulation.experiments import resampler
 from spatialpanel.simulation.intervals import Bootstrap, Resampled
 from spatialpanel.simulation.replications import (
     Figures,
     Plan,
     Replications,
-    impact_levels,
     labelled,
     wants_impacts,
 )
-from spatialpanel.simulation.resampler import resampler
 from spatialpanel.simulation.values import check_count
 
 
@@ -56,7 +55,7 @@ def bootstrap(
     check_count("draws", draws, 2)
     check_seed(seed)
     estimate = result._estimate
-    experiment = resampler(estimate, kind, seed)
+    experiment = resampler(estimate, kind)
     plan = Plan(wants_impacts(impacts, horizon, estimate), horizon)
     table = result.impacts(horizon=horizon) if plan.impacts else None
     done = Replications.run(experiment, plan, draws, seed, executor, "bootstrap")
@@ -64,7 +63,7 @@ def bootstrap(
     if table is not None:
         of_impacts = "The impacts failed in nearly every draw. See .failures."
         if sum(bool(r.figures.get("impacts")) for r in done.records.values()) > 1:
-            parts = _distribution(done, "impacts", plan.of_impacts(table), impact_levels(table))
+            parts = _distribution(done, "impacts", plan.of_impacts(table), done.impact_levels)
             of_impacts = Resampled(*parts, np.full(len(parts[0]), -np.inf))
     floor = np.array([0.0 if p.role == "variance" else -np.inf for p in estimate.parameters])
     heading = f"{kind.capitalize()} bootstrap, {draws:,} draws"

@@ -83,7 +83,7 @@ class Errors:
 class Shocks:
     structure: ErrorStructure
     theta: Theta
-    sigma: float
+    sigma: float | Floats  #: one value, or one for each row
     law: Law = normal
 
     def innovations(self, rng: np.random.Generator, periods: int | None = None) -> Floats:
@@ -152,7 +152,7 @@ class Shocks:
         design = self.structure.design
         if design.row_weights is None:
             return np.broadcast_to(self.sigma, design.panel.n_rows)
-        return self.sigma / np.sqrt(design.row_weights)
+        return np.asarray(self.sigma / np.sqrt(design.row_weights))
 
     @cached_property
     def _field(self) -> _Field:

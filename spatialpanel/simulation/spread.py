@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
 
 from spatialpanel._typing import Floats
 from spatialpanel.estimators.lag import SpatialLag
@@ -14,6 +17,17 @@ class Spread:
 
     lag: SpatialLag | None
     lam: float
+
+    @classmethod
+    def by_row(cls, lag: SpatialLag, lams: Floats) -> Spread:
+        """(I − ΛW)⁻¹, where periods that share a block of W share their λ's too."""
+        weights = lag.weights
+        firsts = weights.starts[np.unique(weights.block_of, return_index=True)[1]]
+        blocks = tuple(
+            sparse.csr_array(sparse.diags_array(lams[first : first + block.shape[0]]) @ block)
+            for first, block in zip(firsts, weights.blocks, strict=True)
+        )
+        return cls(SpatialLag.build(replace(weights, blocks=blocks, whole=None)), 1.0)
 
     def __call__(self, values: Floats) -> Floats:
         return values if self.lag is None else self.lag.solve(self.lam, values)

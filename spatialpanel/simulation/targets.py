@@ -9,7 +9,7 @@ from spatialpanel.estimators.estimate import Estimate, Extended
 from spatialpanel.parallel import recorded_warnings
 from spatialpanel.results.results import Results
 from spatialpanel.simulation.redesign import recipe_of
-from spatialpanel.simulation.replications import impact_labels
+from spatialpanel.simulation.replications import has_regressors, impact_labels
 from spatialpanel.simulation.truth import Truth
 
 
@@ -49,24 +49,23 @@ def true_parameters(truth: Truth, fitted: Estimate) -> dict[Hashable, float]:
     return dict.fromkeys(zeros, 0.0) | found
 
 
-def true_impacts(
-    truth: Truth, fitted: Estimate, labels: list[Any], horizon: Any
-) -> dict[Hashable, float]:
-    """Those that depend on the drawn values, as of ``x`` in ``lag(y):x``, are left out."""
+def true_impacts(truth: Truth, fitted: Estimate, horizon: Any) -> dict[Hashable, float]:
+    """By label; a variable that the true model lacks has 0 under its bare name.
+
+    There are none if they depend on the drawn values, as that of ``x`` in ``lag(y):x`` does.
+    """
     if truth.estimate is None or not _same_response(truth, fitted):
         return {}
-    design, stage = truth.equation.model.design, truth.equation.first_stage
+    columns, stage = [c for d in truth.designs for c in d.columns], truth.equation.first_stage
     drawn = {truth.equation.inverse.column}
     drawn |= {inverse.column for inverse in (stage.regression.inverses if stage else ())}
-    mixed = [c for c in design.columns if c.variables & drawn and c.variables - drawn]
-    if any(not c.response_lag for c in mixed):
+    if any(c.variables & drawn and c.variables - drawn and not c.response_lag for c in columns):
         return {}
-    found: dict[Hashable, float] = {}
-    if any(not (c.intercept or c.dynamic) for c in design.columns):
+    used = {name for column in columns for name in column.variables}
+    idle = [c.base for c in fitted.model.design.columns if not c.variables & used]
+    found: dict[Hashable, float] = dict.fromkeys(idle, 0.0)
+    if has_regressors(truth.estimate):
         with recorded_warnings():
             table = Results(truth.estimate).impacts(horizon=horizon)
-        values = table.estimates.to_numpy().ravel().tolist()
-        found.update(zip(impact_labels(table), values, strict=True))
-    used = {name for column in design.columns for name in column.variables}
-    idle = {c.base for c in fitted.model.design.columns if not c.variables & used}
-    return {label: 0.0 for label in labels if label[0] in idle} | found
+        found.update(zip(impact_labels(table), table.estimates.to_numpy().ravel(), strict=True))
+    return found

@@ -13,6 +13,7 @@ from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, listing, suggestion
 from spatialpanel.estimators.axes import Axis, Interval, Ratio
 from spatialpanel.estimators.lag import SpatialLag
+from spatialpanel.estimators.parameter import Parameter
 from spatialpanel.estimators.structure import ErrorStructure
 
 _ADVICE = {
@@ -33,11 +34,19 @@ def check_count(argument: str, value: object, least: int) -> None:
         raise ModelError(f"{argument}={value!r} must be a whole number, {least} or more.")
 
 
-def read_values(params: Any, names: Sequence[str], defaults: Floats | None = None) -> Floats:
-    """In the order of ``names``. Without ``defaults``, each must be given."""
+def read_values(
+    params: Any,
+    parameters: Sequence[Parameter],
+    defaults: Floats | None = None,
+    argument: str = "params",
+) -> dict[str, float]:
+    """In the order of ``parameters``. Without ``defaults``, each must be given."""
+    names = [p.name for p in parameters]
     given = {} if params is None else params
     if not isinstance(given, Mapping | pd.Series):
-        raise ModelError(f"params must map names to values. The names are {listing(names, 30)}.")
+        raise ModelError(
+            f"{argument} must map names to values. The names are {listing(names, 30)}."
+        )
     given = dict(given.items())
     for name, value in given.items():
         if name not in names:
@@ -46,12 +55,12 @@ def read_values(params: Any, names: Sequence[str], defaults: Floats | None = Non
                 f"{_ADVICE.get(name) or suggestion(name, names)} It has {listing(names, 30)}."
             )
         if not is_number(value):
-            raise ModelError(f"params[{name!r}] = {value!r} must be a finite number.")
+            raise ModelError(f"{argument}[{name!r}] = {value!r} must be a finite number.")
     if defaults is not None:
         given = dict(zip(names, defaults, strict=True)) | given
     if lacking := [name for name in names if name not in given]:
         raise ModelError(f"params needs a value for {listing(lacking, 30)}.")
-    return np.array([given[name] for name in names], dtype=float)
+    return {name: float(given[name]) for name in names}
 
 
 def deviation(sigma2: Any, default: float = 1.0) -> float:

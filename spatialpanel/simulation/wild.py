@@ -12,26 +12,56 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._typing import Floats
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.factors.estimate import FactorEstimate
+from spatialpanel.estimators.gmm import GMM
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.estimators.strata import Covariance
-from spatialpanel.simulation.fitted import whitened
+from spatialpanel.simulation.equation import Equation
+from spatialpanel.simulation.first_stage import FirstStage
+from spatialpanel.simulation.fitted import settings
+from spatialpanel.simulation.redesign import Columns
+from spatialpanel.simulation.shocks import Shocks
+
+
+def for_bootstrap(equation: Equation, fit: Estimate, wild: bool) -> Equation:
+    """The fitted equation, with errors as large as those that left the fit's residuals."""
+    model, shocks = equation.model, equation.shocks
+    lost = fit.n_incidental if isinstance(fit, FactorEstimate) else model.fixed.rank
+    if wild:
+        lost += sum(p.role in ("regressor", "lag") for p in fit.parameters)
+        return replace(equation, resampled=Wild.of(equation, fit.residuals, lost))
+    if fit.model.correction == "auto" or isinstance(settings(fit).get("method"), GMM):
+        return equation
+    # This σ² is a mean over all rows, of residuals that the effects have shrunk.
+    sigma = shocks.sigma / np.sqrt(1.0 - lost / model.design.panel.n_rows)
+    return replace(equation, shocks=replace(shocks, sigma=sigma))
 
 
 @dataclass(frozen=True, eq=False)
 class Wild:
-    model: Model
-    theta: Floats
+    shocks: Shocks
+    first_stage: FirstStage | None
     scale: Floats
     innovations: Floats  #: e
 
     @classmethod
-    def of(cls, model: Model, theta: Floats, residuals: Floats, lost: float) -> Wild:
+    def of(cls, equation: Equation, residuals: Floats, lost: float) -> Wild:
         """``lost`` counts the degrees of freedom that the residuals lack."""
-        kept = _kept(model)
+        kept, shocks = _kept(equation.model), equation.shocks
         free = max(len(kept) - lost, 1.0)
         scale = np.sqrt(kept.sum() / free / np.where(kept > 1e-9, kept, np.inf))
-        return cls(model, theta, scale, scale * whitened(model, theta, residuals))
+        return cls(shocks, equation.first_stage, scale, scale * Whitener(_omega(shocks))(residuals))
+
+    def __call__(self, rng: np.random.Generator) -> tuple[Floats, Columns]:
+        signs = self.signs(rng)
+        if self.first_stage is None:
+            return self.errors(signs), {}
+        # One sign for both errors of a row keeps them correlated.
+        regression = self.first_stage.regression
+        v = regression.residuals * (signs * self.scale)[:, None]
+        return self.errors(signs), regression.columns(v)
 
     def signs(self, rng: np.random.Generator) -> Floats:
         return 2.0 * rng.integers(2, size=len(self.scale)) - 1.0
@@ -43,8 +73,12 @@ class Wild:
 
     @cached_property
     def _operators(self) -> tuple[Covariance, Whitener]:
-        covariance = replace(self.model.errors).at(self.theta)
+        covariance = _omega(self.shocks)
         return covariance, Whitener(covariance)
+
+
+def _omega(shocks: Shocks) -> Covariance:
+    return Covariance(replace(shocks.structure).layout, shocks.theta)
 
 
 def _kept(model: Model) -> Floats:

@@ -8,7 +8,7 @@ from dense import fitting, panels
 from dense.gaussian import Dense
 
 import spatialpanel as sp
-from spatialpanel.simulation.resampler import resampler
+from spatialpanel.simulation.experiments import resampler
 
 INDEX = ("unit", "time")
 W = panels.weights("row", 30)
@@ -26,7 +26,7 @@ def lag():
 
 
 def test_intervals_follow_their_definitions(lag):
-    found, draw = sp.bootstrap(lag, draws=19, seed=3), resampler(lag._estimate, "wild", 3)
+    found, draw = sp.bootstrap(lag, draws=19, seed=3), resampler(lag._estimate, "wild")
     again = [sp.Results(draw(sp.parallel.generator(3, j))) for j in range(19)]
     for table, read in (
         (found, lambda r: (r.params["lambda"], r.bse["lambda"])),
@@ -63,7 +63,7 @@ def test_the_wild_bootstrap_has_hc2s_variance_in_an_unbalanced_heteroskedastic_p
     data = panels.skeleton(40, 4, 0.4)
     data["y"] = data["x1"] + data["x2"] ** 2 * np.random.default_rng(1).normal(size=len(data))
     res = sp.fit("y ~ x2 | fe(unit)", data, index=INDEX)
-    wild = resampler(res._estimate, "wild", 0).wild
+    wild = resampler(res._estimate, "wild").equation.resampled
     sizes = data.groupby("unit")["y"].transform("size")
     free, kept = len(data) - 40, (1 - 1 / sizes).replace(0, np.inf)
     expected = res.resid / np.sqrt(kept * (free - 1) / free)
@@ -84,7 +84,7 @@ def test_wild_errors_are_a_root_of_the_fitted_covariance_times_the_residuals(set
     model = Dense(panels.skeleton(10, 5), panels.weights("row", 10), **settings)
     model.simulate(fitting.truth(model))
     res = sp.fit(**fitting.arguments(model))
-    wild = resampler(res._estimate, "wild", 0).wild
+    wild = resampler(res._estimate, "wild").equation.resampled
     root = np.column_stack([wild.errors(s) for s in np.eye(50)]) / wild.innovations
     np.testing.assert_allclose(root @ root.T, model.omega(fitting.fitted(res)), atol=1e-7)
     np.testing.assert_allclose(root @ (wild.innovations / wild.scale), res.resid, atol=1e-8)
@@ -121,7 +121,7 @@ def test_endogenous_regressors_stay_endogenous_in_the_draws(kind):
     res = fit(
         "y ~ 1 | d ~ x2", {"Intercept": 0, "d": 1}, 60, truth={"endogeneity": -0.7}, method="gm"
     )
-    drawn = resampler(res._estimate, kind, 0)(np.random.default_rng(0))
+    drawn = resampler(res._estimate, kind)(np.random.default_rng(0))
     d, z = drawn.model.design.X[:, 1], drawn.model.design.Z[:, 0]
     assert np.corrcoef(d - z, drawn.residuals)[0, 1] == pytest.approx(-0.7, abs=0.05)
     assert not np.allclose(d, res._estimate.model.design.X[:, 1])

@@ -12,18 +12,23 @@ from typing import Any
 from spatialpanel.api import parse_method
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.estimate import Estimate, Extended
-from spatialpanel.estimators.method import Method
+from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.results.results import Results
 from spatialpanel.simulation import fitted
 from spatialpanel.simulation.frames import fitted_frame
 from spatialpanel.simulation.request import Request
 from spatialpanel.simulation.truth import Scenario, Truth
 
-#: By the class of ``method``, or of ``W`` where that holds settings; and by ``Estimate.reader``.
-_BY_SETTINGS = dict.fromkeys(
-    ("MaximumLikelihood", "GM", "GMM", "DynamicML", "CommonFactors", "Bayes"), "standard"
-)
-_BY_READER: dict[str | None, str] = {}
+#: By the class of ``method``, or of ``W`` where that holds settings.
+_BY_SETTINGS = {
+    **dict.fromkeys(("MaximumLikelihood", "GM", "GMM"), "standard"),
+    **dict.fromkeys(("DynamicML", "CommonFactors", "Bayes"), "standard"),
+    "EstimatedWeights": "lags",
+    "RandomCoefficients": "unitwise",
+    "SUR": "system",
+}
+#: By ``reader``, for an estimate that is not in the standard form.
+_BY_READER: dict[str | None, str] = {"lags": "lags", "system": "system", "unitwise": "unitwise"}
 
 
 def scenario(request: Request) -> Scenario:
@@ -34,7 +39,8 @@ def scenario(request: Request) -> Scenario:
     estimate = request.formula._estimate
     truth = fitted_truth(estimate, request)
     truth.equation.check()
-    return Scenario(truth, fitted_frame(estimate.model.design), fitted.arguments(estimate, request))
+    frame = fitted_frame(truth.designs)
+    return Scenario(truth, frame, fitted.arguments(estimate, request), estimate)
 
 
 def fitted_truth(estimate: Estimate, request: Request) -> Truth:
@@ -48,10 +54,12 @@ def _family_of(request: Request) -> str:
     name = type(parse_method(request.method)).__name__
     if isinstance(request.formula, list | tuple | Mapping):
         name = "SUR"
-    elif isinstance(request.W, Method):
+    elif isinstance(request.W, EstimatedWeights):
         name = type(request.W).__name__
     if name not in _BY_SETTINGS:
         raise ModelError(f"Simulation is not available for models fitted with {name}(...).")
+    if name != "RandomCoefficients":
+        request.refuse(("dispersion",), "without method=RandomCoefficients()")
     return _BY_SETTINGS[name]
 
 

@@ -19,11 +19,16 @@ from spatialpanel.simulation.values import check_lag, deviation, read_values
 
 def from_formula(request: Request) -> Scenario:
     bench = Bench(request)
-    model = bench.compile()
+    call, design = bench.compile(lambda call: (call, call.design()))
+    if design.named_lags:
+        from spatialpanel.simulation.families.lags import from_design
+
+        return from_design(bench, call, design)
+    model = call.model(design)
     params, true = _true(model, request, None)
     spread, sigma = Spread(model.lag, true.lam), deviation(request.sigma2)
     equation = bench.equation(model, true.beta, spread, true.theta, sigma)
-    return Scenario(Truth(params, equation, true), bench.frame, bench.arguments)
+    return bench.scenario(Truth(params, equation, true))
 
 
 def from_fit(estimate: Estimate, request: Request) -> Truth:
@@ -32,17 +37,14 @@ def from_fit(estimate: Estimate, request: Request) -> Truth:
             "A CCE fit does not say how the units' slopes are distributed, so nothing can be drawn "
             "from it. Its standard errors are nonparametric already; or use slopes='common'."
         )
-    model, design = estimate.model, estimate.model.design
+    model = estimate.model
     params, true = _true(model, request, estimate.values)
-    explained = design.X @ estimate.beta
-    if model.lag is not None:
-        explained += estimate.lam * model.lag.lag(design.y)
     sigma = deviation(request.sigma2, estimate.sigma2)
     equation = fitted.equation(
         request,
         model,
         (true.beta, Spread(model.lag, true.lam), true.theta, sigma),
-        fitted.fitted_effects(model, explained, estimate.residuals),
+        fitted.fitted_effects(model, estimate.beta, estimate.lam, estimate.residuals),
         partial(fitted.whitened, model, estimate.theta, estimate.residuals),
     )
     return Truth(params, equation, true)
@@ -51,7 +53,7 @@ def from_fit(estimate: Estimate, request: Request) -> Truth:
 def _true(
     model: Model, request: Request, defaults: Floats | None
 ) -> tuple[dict[str, float], Estimate]:
-    names = [p.name for p in model.parameters]
-    true = Estimate(model, **exact(read_values(request.params, names, defaults)))
+    params = read_values(request.params, model.parameters, defaults)
+    true = Estimate(model, **exact(params))
     check_lag(model.lag, true.lam)
-    return dict(zip(names, true.values.tolist(), strict=True)), true
+    return params, true
