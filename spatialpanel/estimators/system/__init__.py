@@ -1,9 +1,5 @@
-from spatialpanel.estimators.method import Method
+"""Systems of equations with correlated errors: spatial seemingly unrelated regressions."""
 
+from spatialpanel.estimators.system.settings import SUR, fit_system
 
-class SUR(Method):
-    pass
-
-
-def fit_system(call, method):
-    raise NotImplementedError
+__all__ = ["SUR", "fit_system"]
