@@ -105,6 +105,8 @@ class Study:
                 misses = found.estimates.to_numpy()[0] - population
                 names = [f"{kind} impact" for kind in found.bse.columns]
                 rows += map(_row, names, misses, found.bse.to_numpy()[0])
+            if case.estimator == "swamy":  # Its tests are those of the mean group.
+                continue
             for name, test in self.fit(self.draw(rng, 0)[1]).tests.items():
                 rows.append((f"{name} test accepts", np.nan, test.pvalue > 0.05))
         table = pd.DataFrame(rows, columns=["quantity", "bias", "coverage"])
