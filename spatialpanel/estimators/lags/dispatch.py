@@ -53,8 +53,8 @@ def _family(call: Call, design: Design, settings: EstimatedWeights | None = None
     check_static(design)
     if call.logdet not in ("auto", "lu"):
         raise ModelError(
-            f"logdet={call.logdet!r} is for one given W. Several spatial lags and estimated weights "
-            "use an exact LU factorisation; leave logdet out."
+            f"logdet={call.logdet!r} is for one given W. Several spatial lags and estimated "
+            "weights use an exact LU factorisation; leave logdet out."
         )
     y = design.response
     lags = [Lag(LAMBDA, MAIN, f"W({y})")] * design.spatial_lag

@@ -86,7 +86,7 @@ class LagsML(Method):
         alerts = [*_alerts(solution, covariance), *_doubts(solution, values, covariance)]
         for message, category in alerts:
             warn(message, category)
-        notes = [*(message for message, _ in alerts), *_rivals(solution)]
+        notes = [*(message for message, _ in alerts), *_remarks(solution)]
         if family.lags and not vcov.model_based:
             notes.append(
                 "Robust errors do not remove the bias that heteroskedasticity or omitted spatial "
@@ -127,7 +127,7 @@ def check_static(design: Design) -> None:
     if dynamic := [column.name for column in design.columns if column.dynamic]:
         raise ModelError(
             f"{what} are for static models, and {listing(dynamic)} is made from the response's "
-            "past. The stability conditions and bias corrections of dynamic models need one given W."
+            "past. The stability conditions and bias corrections here need one given W."
         )
     if design.common is not None:
         raise ModelError(f"{what} cannot be combined with {design.common.text}. Use fe() or re().")
@@ -175,8 +175,12 @@ def _doubts(solution: Solution, values: Floats, covariance: Floats) -> Iterator[
         yield f"{parameter.name} is barely identified: {reason}. {advice}", InferenceWarning
 
 
-def _rivals(solution: Solution) -> Iterator[str]:
+def _remarks(solution: Solution) -> Iterator[str]:
     parameters = solution.family.parameters[len(solution.beta) :]
     for llf, values in solution.rivals:
         place = ", ".join(f"{p.name} = {v:.4g}" for p, v in zip(parameters, values, strict=True))
         yield f"The likelihood has a lower peak ({llf:.3f}) at {place}."
+    errors = solution.model.errors
+    given = solution.family.slot(ERRORS) is None and errors.spec.spatial == "sar"
+    if given and errors.weights is not None and not errors.weights.exact:
+        yield "The log-determinant for rho is approximate, because its factor would be too large."

@@ -54,7 +54,7 @@ class Block:
 
     def __init__(self, matrices: Sequence[Sparse], periods: int) -> None:
         self.active = np.flatnonzero([matrix.nnz for matrix in matrices])
-        self.matrices, self.periods = [matrices[j] for j in self.active], periods
+        self.matrices, self.periods = [matrices[j] for j in self.active.tolist()], periods
         self.n: int = matrices[0].shape[0]
         links = sum(matrix.nnz for matrix in matrices)
         self._dense = self.n <= DENSE_ROWS or links > self.n**2 / 4

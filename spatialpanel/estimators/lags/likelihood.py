@@ -165,7 +165,8 @@ class Likelihood:
         r, k, m = self.reduced(theta, kappa)[0], self._k, self._m
         if r is None or not m:
             return x
-        gram, own, lam = r[k:, k:].T @ r[k:, k:], self.filter(kappa), np.zeros(m)
+        gram, own = r[k:, k:].T @ r[k:, k:], self.filter(kappa)
+        lam: Floats = np.zeros(m)
         for _ in range(6):
             penalty = self._share * self.ssr(r, lam) / self.n * own.curvature
             lam = np.linalg.solve(gram[:m, :m] + penalty, gram[:m, m])

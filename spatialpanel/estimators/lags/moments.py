@@ -24,6 +24,7 @@ from spatialpanel.estimators.sample import stack
 from spatialpanel.formula.design import Column
 
 _MOST_PRODUCTS = 100
+_INSTRUMENT = Column("instrument", "instrument", "instrument")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class LagsGM(Method):
             columns=(*design.columns, *(Column(a.text, a.text, a.text) for a in family.lags)),
             endogenous=(*design.endogenous, *range(k, k + m)),
             Z=Z,
-            instruments=(Column(*["lagged regressors"] * 3),) * Z.shape[1],
+            instruments=(_INSTRUMENT,) * Z.shape[1],
         )
         base = replace(family.base, design=widened, errors=replace(model.errors, design=widened))
         found = replace(self.settings, lag_instruments=False).estimate(base, vcov)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import sparse
 
 from spatialpanel._typing import Booleans, Floats
 from spatialpanel.errors import ModelError, listing
+from spatialpanel.estimators.lags.decays import ERRORS, RESPONSE
 from spatialpanel.estimators.lags.estimate import LagsEstimate
 from spatialpanel.estimators.lags.filter import Filter
 from spatialpanel.results.channels import Channel, Rows
@@ -67,7 +68,10 @@ class SeveralLags:
     def __init__(self, estimate: LagsEstimate, channels: Sequence[Channel]) -> None:
         self._estimate, self._family = estimate, estimate.family
         _, lam, _, kappa = estimate.split(np.arange(len(estimate.values), dtype=float))
-        self.positions = [int(j) for j in (*lam, *kappa[: self._family.n_decays])]
+        decays, count = self._family.decays, 0
+        if decays is not None:  # A decay of the errors alone comes last, and spreads nothing.
+            count = len({decays.slot(user) for user in decays.users if user != ERRORS})
+        self.positions = [int(j) for j in (*lam, *kappa[:count])]
         self._channels = list(dict.fromkeys(channels))
 
     def _split(self, gamma: Floats) -> tuple[Floats, Floats]:
@@ -78,19 +82,15 @@ class SeveralLags:
 
     def admissible(self, sample: Floats) -> Booleans:
         family, m = self._family, len(self._family.lags)
-        inside = (sample[:, m:] > 0).all(axis=1)
-        fitted = self._estimate.split()[3]
-
-        @lru_cache(1)
-        def own(decays: tuple[float, ...]) -> Filter:
-            kappa = np.append(decays, fitted[len(decays) :])
-            return Filter(family.matrices(family.lay(family.source, kappa)))
-
+        inside, filters = np.asarray((sample[:, m:] > 0).all(axis=1)), dict[float, Filter]()
         # One standardised matrix has a spectral radius of at most 1 at every decay.
-        alone = family.lag_state(np.ones(len(fitted))) and m == 1
+        alone = m == 1 and family.slot(RESPONSE) is not None
         for i in np.flatnonzero(inside):
-            if m and not (alone and abs(sample[i, 0]) < 1):
-                inside[i] = own(tuple(sample[i, m:])).admissible(sample[i, :m])
+            lam, kappa = self._split(sample[i])
+            if m and not (alone and abs(lam[0]) < 1):
+                if (state := family.lag_state(kappa)) not in filters:
+                    filters = {state: Filter(family.matrices(family.lay(family.source, kappa)))}
+                inside[i] = filters[state].admissible(lam)
         return inside
 
     def _values(self, summary: Summary, gamma: Floats) -> Floats:
@@ -107,7 +107,7 @@ class SeveralLags:
     def _steps(self) -> Floats:
         family, (_, _, _, kappa) = self._family, self._estimate.split()
         norms = Filter(family.matrices(family.base.design)).norms
-        return _STEP * np.append(1.0 / norms, kappa[: family.n_decays])
+        return _STEP * np.append(1.0 / norms, kappa)[: len(self.positions)]
 
     def _measure(self, summary: Summary, simulated: bool = False) -> Measure:
         centre, known = self._estimate.values[self.positions], dict[bytes, Floats]()

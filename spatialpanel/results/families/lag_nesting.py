@@ -73,7 +73,7 @@ def _shared_decays(small: Estimate, large: Estimate) -> Floats | None:
             raise _not_nested("only the smaller has estimated weights")
         return None
     if isinstance(small, LagsEstimate) and own is not None:
-        known = {user: small.split()[3][own.slot(user)] for user in own.users}
+        known = {user: float(small.split()[3][own.slot(user) or 0]) for user in own.users}
     else:
         design, errors = small.model.design, small.model.errors
         lagged = isinstance(small, LagsEstimate) and MAIN in {a.key for a in small.family.lags}

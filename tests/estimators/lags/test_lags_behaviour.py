@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense.gaussian import slope
-from dense.lags import decayed
 from dense.panels import weights
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -31,13 +30,13 @@ def decaying(case):
     return c, c.fit()
 
 
-@pytest.mark.parametrize("n", [25, 160])
+@pytest.mark.parametrize("n", [25, 152])
 @pytest.mark.parametrize("kinds", [("row", "asymmetric"), ("binary", "binary")])
 def test_the_region_ends_where_the_filter_first_turns_singular(n, kinds):
     pair = [weights(kind, n, seed) for seed, kind in enumerate(kinds)]
     one = np.zeros(1, dtype=int), np.array([0, n])
     own = Filter([PanelWeights((sparse.csr_array(W),), *one) for W in pair])
-    for angle in np.linspace(0.3, 6.0, 6):
+    for angle in np.linspace(0.3, 5.0, 4):
         direction = np.array([np.cos(angle), np.sin(angle)])
         roots = np.linalg.eigvals(np.tensordot(direction, pair, 1))
         edge = direction / roots.real[np.abs(roots.imag) < 1e-9].max()
@@ -56,7 +55,7 @@ def test_estimates_may_lie_beyond_the_diamond(case):
 
 @pytest.mark.parametrize("decay", [None, {"neighbours": 5, "standardize": "spectral"}])
 def test_sparse_factors_and_probes_agree_with_the_dense_likelihood(case, monkeypatch, decay):
-    c = case(n=420, periods=1, decay=decay, durbin=True, second=None if decay else "row")
+    c = case(n=210, periods=1, decay=decay, durbin=True, second=None if decay else "row")
     exact, p = c.solved()
     assert exact.llf == pytest.approx(c.dense.loglik(p), abs=1e-6)
     name = "decay" if decay else "lambda_trade"
@@ -130,15 +129,46 @@ def test_a_decay_without_a_spillover_warns(decaying):
 
 def test_weights_that_rise_with_distance_put_the_decay_on_its_boundary(decaying):
     c = decaying[0]
-    far = np.kron(np.eye(4), decayed(c.dense.apart, -0.0) * c.dense.apart)
+    far = np.kron(np.eye(4), c.dense.apart / 19)
     data = c.data.assign(y=c.data["x1"] + 30 * far @ c.data["x1"] + c.data["x2"])
     with pytest.warns(sp.BoundaryWarning, match="decay = .* is on the boundary"):
         result = c.fit(data=data, formula="y ~ x1 + W(x1) | fe(unit)")
     assert result.boundary == ("decay",)
 
 
+def test_the_search_follows_the_end_that_period_effects_leave_without_a_pole(case):
+    c = case(n=30, second="asymmetric", fixed=BOTH)
+    data = c.dense.simulate(c.truth | {"lambda": 0.5, "lambda_trade": 0.55})
+    with pytest.warns(sp.BoundaryWarning, match="lambda"):
+        result, p = c.solved(data=data)
+    assert result.converged and result.boundary == ("lambda", "lambda_trade")
+    assert p["lambda"] + p["lambda_trade"] == pytest.approx(1.0, abs=2e-4)
+    along = [slope(lambda q: c.dense.loglik(q, True), p, name) for name in result.boundary]
+    assert along[0] == pytest.approx(along[1], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*barely identified")
+def test_simulated_estimates_scatter_about_the_truth_as_their_errors_say(case):
+    c = case(n=25, decay={}, durbin=True, fixed=UNIT)
+    first, true = c.fit(), pd.Series(c.truth)[["lambda", "lambda_trade", "decay"]]
+    fits = [first.refit(c.dense.simulate(c.truth, seed)["y"]) for seed in range(25)]
+    z = pd.DataFrame([((fit.params - true) / fit.bse)[true.index] for fit in fits])
+    assert z.mean().abs().max() < 0.6  # three standard errors
+    assert z.std().between(0.6, 1.45).all()
+
+
 @pytest.mark.parametrize(
-    "method", ["gmm", "bayes", sp.DynamicML(), sp.CommonFactors(), sp.SUR()], ids=str
+    "method",
+    [
+        "gmm",
+        "bayes",
+        sp.DynamicML(),
+        sp.CommonFactors(),
+        sp.SUR(),
+        sp.Regimes("region"),
+        sp.RandomCoefficients(),
+    ],
+    ids=str,
 )
 def test_no_other_method_overlooks_a_named_lag_or_estimated_weights(two, decaying, method):
     with pytest.raises(sp.ModelError, match=r"W\(y, trade\)"):

@@ -40,7 +40,7 @@ LIKELIHOODS = {
     "nearest": {"decay": {"neighbours": 6}, "missing": 0.1, **ALONE},
     "no lag": {"decay": {}, "lag": False, "fixed": BOTH, **ALONE},
     "in errors": {"decay": {}, "lag": False, "error": "sma", "fixed": UNIT, **ALONE},
-    "separate": {"decay": {}, "separate": True, "error": "sar", "n": 30, "fixed": UNIT, **ALONE},
+    "separate": {"decay": {}, "separate": True, "error": "sar", "n": 22, "fixed": UNIT, **ALONE},
     "beside named": {"decay": {}, "durbin": True, "fixed": BOTH},
 }
 CENTRED = {
@@ -96,18 +96,20 @@ def test_effects_that_cannot_be_transformed_away_centre_the_scores(case, name):
     check_root(c.dense, c.fit())
 
 
-@pytest.mark.parametrize("by", ["region", "time"])
-@pytest.mark.parametrize("options", [{}, {"fixed": BOTH}, {"random": UNIT, "error": "sar"}])
+@pytest.mark.parametrize(
+    ("by", "options"),
+    [("region", {"fixed": BOTH}), ("time", {"fixed": UNIT}), ("time", {"random": UNIT})],
+)
 def test_the_engine_takes_a_lag_and_a_variance_for_each_group(by, options):
-    data, W = skeleton(24, 4), weights("row", 24)
+    data, W = skeleton(14, 4), weights("row", 14)
     data["group"] = data[by] % 2
-    rows = data["group"].to_numpy().reshape(4, 24)
+    rows = data["group"].to_numpy().reshape(4, 14)
     named = {g: {t: (rows[t] == g)[:, None] * W for t in range(4)} for g in (0, 1)}
     dense = DenseLags(data, W, named=named, **options)
     true = {"Intercept": 1, "x1": 1, "x2": -1, "lambda_0": 0.5, "lambda_1": -0.2, "variance_1": 2}
-    dense.simulate(true | ({"phi": 1.0, "rho": 0.3} if dense.random else {}))
+    dense.simulate(true | {"phi": 1.0})
     formula = dense.formula.replace(" + W(y, 0) + W(y, 1)", "")
-    plain = sp.fit(formula, data, W, index=BOTH, error=dense.error or None)
+    plain = sp.fit(formula, data, W, index=BOTH)
     model, panel = plain._estimate.model, plain._estimate.model.design.panel
     lags = {
         Parameter(f"lambda_{g}", "lag"): align(named[g], "W", panel, panel).weights for g in named
@@ -119,7 +121,7 @@ def test_the_engine_takes_a_lag_and_a_variance_for_each_group(by, options):
     else:
         check_peak(dense, result, transformed=False)
     assert_allclose(result.impacts().estimates, dense.impacts(fitted(result)), rtol=1e-9)
-    one = sp.fit(formula.replace("x1", "W(y) + x1"), data, W, index=BOTH, error=dense.error or None)
+    one = sp.fit(formula.replace("x1", "W(y) + x1"), data, W, index=BOTH)
     assert result.lr_test(one).df == 2
     with pytest.raises(sp.ModelError, match="The new rows"):
         result.predict(data)

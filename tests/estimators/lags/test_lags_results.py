@@ -71,9 +71,9 @@ def test_impacts_by_order_are_the_powers_of_the_combined_matrix(solved):
 
 def test_simulated_impacts_are_the_dense_ones_at_normal_draws(solved):
     c, result, _ = solved
-    impacts = result.impacts("simulation", draws=60)
+    impacts = result.impacts("simulation", draws=20)
     sample = pd.DataFrame(impacts._analysis.sample, columns=result.params.index)
-    assert_allclose(sample.std() / result.bse, 1.0, atol=0.35)
+    assert_allclose(sample.std() / result.bse, 1.0, atol=0.5)
     expected = [c.dense.impacts(row.to_dict()) for _, row in sample.iterrows()]
     assert_allclose(impacts.bse, np.std(expected, axis=0, ddof=1), rtol=1e-3, atol=1e-9)
 

@@ -103,8 +103,17 @@ def test_impacts_are_those_of_each_equations_multiplier(periods):
     drawn = periods.impacts("simulation", draws=4000)
     low, high = np.quantile(drawn.draws, [0.25, 0.75], axis=0)
     assert (high - low) / 1.349 == pytest.approx(found.bse.to_numpy(), rel=0.1)
-    # x2 is shared, so its draws in two equations move together.
-    assert np.corrcoef(drawn.draws[:, 1, 0], drawn.draws[:, 3, 0])[0, 1] > 0.8
+    # x2 is shared, so its direct impacts in two equations move together, as in joint draws.
+    names, omega = ["x2", "lambda[0]", "lambda[1]"], np.linalg.eigvals(W).real
+    joint = np.random.default_rng(1).multivariate_normal(
+        p[names], periods.cov_params().loc[names, names], 20_000
+    )
+    joint = joint[joint[:, 1:].max(axis=1) < 1]
+    direct = joint[:, :1] * (1 / (1 - joint[:, 1:, None] * omega)).mean(axis=2)
+    ours, theirs = (
+        pd.DataFrame(d).corr("spearman").iloc[0, 1] for d in (drawn.draws[:, [1, 3], 0], direct)
+    )
+    assert ours == pytest.approx(theirs, abs=0.03)
     by_order = found.by_order(2).estimates.groupby(level=[0, 1], sort=False).sum()
     assert by_order.to_numpy() == pytest.approx(found.estimates.to_numpy())
     assert list(found.by_unit().tidy().columns[:3]) == ["equation", "term", "unit"]
