@@ -90,12 +90,17 @@ def fixed_effects(res: Fitted, effects: str = "unit", *, method: str = "f") -> H
 
 
 def _without_durbin_terms(design: Design) -> Design:
-    present = {(c.base, c.spatial) for c in design.columns}
-    kept = [
-        j
-        for j, c in enumerate(design.columns)
-        if c.spatial[-1:] != (MAIN,) or (c.base, c.spatial[:-1]) not in present
-    ]
+    present, kept = {(c.base, c.spatial): j for j, c in enumerate(design.columns)}, []
+    for j, c in enumerate(design.columns):
+        if c.spatial[-1:] != (MAIN,) or (inner := present.get((c.base, c.spatial[:-1]))) is None:
+            kept.append(j)
+            continue
+        gap = design.X[:, j] - design.weights[MAIN].lag(design.X[:, inner])
+        if np.linalg.norm(gap) > 1e-8 * np.linalg.norm(design.X[:, j]):
+            raise ModelError(
+                f"{c.name!r} is not the spatial lag of {design.columns[inner].name!r}, so this "
+                "Durbin model does not nest an error model. Test the fit with error='sar'."
+            )
     return replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept))
 
 

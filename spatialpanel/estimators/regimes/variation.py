@@ -78,6 +78,8 @@ class Variation:
         slots = (_by_regime if isinstance(basis, Groups) else _by_term)(basis, names, wanted)
         if not (lag or variance or any(slot.part is not None for slot in slots)):
             raise ModelError("The model has no coefficient that can vary. Add a regressor.")
+        if isinstance(basis, Groups):
+            _check_rows(model.design, basis, slots, lag + variance)
         return cls(basis, tuple(slots), model.design.spatial_lag, lag, variance)
 
     def expand(self, design: Design) -> Design:
@@ -116,10 +118,8 @@ class Variation:
     @property
     def ratios(self) -> list[Parameter]:
         first, *others = self.basis.labels
-        meanings = [
-            f"error variance of the regime, relative to that of {first}",
-            *[""] * len(others),
-        ]
+        meaning = f"error variance of the regime, relative to that of {first}"
+        meanings = [f"{meaning}; its t-value tests 0, not 1", *[""] * len(others)]
         pairs = zip(others * self.variance, meanings, strict=False)
         return [Parameter(f"{RATIO}[{label}]", "variance", meaning) for label, meaning in pairs]
 
@@ -208,6 +208,18 @@ def _check_size(design: Design, width: int) -> None:
         raise ModelError(
             f"The varying terms make {width:,} coefficients, too many for {rows:,} rows or for the "
             "memory. Use fewer regimes, terms or degrees, or RandomCoefficients() for units."
+        )
+
+
+def _check_rows(design: Design, basis: Groups, slots: Sequence[Slot], others: int) -> None:
+    """A regime that is fitted exactly has no variance, and its likelihood no maximum."""
+    parts = [slot.part for slot in slots if slot.part is not None]
+    needed = np.bincount(np.array(parts, dtype=np.int64), minlength=len(basis.levels)) + others
+    if (short := np.bincount(basis.codes(design)) < needed).any():
+        raise ModelError(
+            f"{basis.column} {listing(basis.levels[short])} has fewer rows than the "
+            f"{needed[short].max()} parameters of a regime. Merge small regimes, or vary fewer "
+            "terms."
         )
 
 

@@ -81,7 +81,8 @@ class UnitCoefficients:
         distinct, at = np.unique(dof, return_inverse=True)
         reach = stdtrit(distinct, 1 - alpha / 2)[at, None] * errors
         low, high = values - reach, values + reach
-        matched = 2 * (self.variances / self.variance_errors) ** 2  # Satterthwaite's
+        # Satterthwaite's degrees of freedom. Few periods understate the kurtosis, hence the cap.
+        matched = np.minimum(2 * (self.variances / self.variance_errors) ** 2, dof)
         low[:, -1] = self.variances * matched / chdtri(matched, alpha / 2)
         high[:, -1] = self.variances * matched / chdtri(matched, 1 - alpha / 2)
         t = frame["statistic"].to_numpy(copy=True).reshape(values.shape)

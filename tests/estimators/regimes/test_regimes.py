@@ -103,6 +103,45 @@ def test_with_everything_by_period_the_fit_is_that_of_separate_cross_sections():
         assert_allclose(found.bse, expected.bse, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("effects", "error", "settings"),
+    [
+        ("", None, {}),
+        ("| fe(unit)", "sar", {}),
+        ("| re(unit)", None, {"lag": True}),
+        ("| fe(unit)", None, {"lag": True, "variance": True}),
+    ],
+)
+def test_regimes_that_are_copies_of_each_other_give_back_the_plain_fit(effects, error, settings):
+    data = pd.concat([DATA.assign(g="a"), DATA.assign(g="b", unit=DATA["unit"] + 18)])
+    formula, both = f"y ~ x1 + W(y) {effects}", np.kron(np.eye(2), W)
+    res = fit(formula, sp.Regimes("g", **settings), data, both, error=error)
+    plain = fit(formula, "ml", data, both, error=error)
+    assert_allclose(res.llf, plain.llf, rtol=1e-8)
+    for part in res.equations().values():
+        assert_allclose((part.params - plain.params) / plain.bse, 0, atol=1e-3)
+        assert_allclose(part.impacts().estimates, plain.impacts().estimates, rtol=1e-3)
+    assert all(test.statistic < 1e-5 for test in res.tests.values())
+
+
+def test_the_common_factor_is_tested_only_where_the_durbin_model_nests_an_error_model():
+    formula = "y ~ x1 + W(x1) + W(y) | fe(unit)"
+    across = fit(formula, sp.Regimes("g")).diagnostics()
+    assert "does not nest an error model" in across.skipped["Common factor"]
+    durbin = fit(formula, sp.Regimes("late"))
+    ratio = durbin.lr_test(fit("y ~ x1 | fe(unit)", sp.Regimes("late"), error="sar"))
+    assert_allclose(sp.diagnostics.common_factor(durbin).statistic, ratio.statistic, rtol=1e-6)
+
+
+def test_the_intervals_cover_and_the_chow_test_keeps_its_size():
+    first, rng = fit("y ~ x1 + W(y) | fe(unit)", sp.Regimes("g")), np.random.default_rng(2)
+    inverse = np.linalg.inv(np.eye(len(DATA)) - 0.4 * over_rows(W, DATA))
+    fits = [first.refit(inverse @ rng.normal(DATA["x1"])) for _ in range(200)]
+    covered = np.mean([abs(res.params - [1, 1, 1, 0.4]) < 1.96 * res.bse for res in fits], axis=0)
+    assert ((covered >= 0.9) & (covered <= 0.99)).all()
+    assert 0.01 <= np.mean([res.tests["Spatial Chow"].pvalue < 0.05 for res in fits]) <= 0.1
+
+
 def test_the_level_shifts_where_fixed_effects_do_not_absorb_it():
     res = fit("y ~ x1 | fe(unit)", sp.Regimes("late"))
     assert list(res.params.index) == ["x1[0]", "Intercept[1]", "x1[1]"]
@@ -238,6 +277,11 @@ def test_a_covariance_that_cannot_carry_the_test_costs_only_the_test():
         (lambda: fit("y ~ x1", sp.Regimes("h")), "'h'"),
         (lambda: fit("y ~ x1", sp.Regimes("g"), DATA.assign(g=1)), "only one regime"),
         (lambda: fit("y ~ x1", sp.Regimes("w")), "too many"),
+        (lambda: fit("y ~ x1", sp.Regimes("g"), DATA.assign(g=DATA.index < 1)), "g True has fewer"),
+        (
+            lambda: fit("y ~ x1", sp.Regimes("g", variance=True), DATA.assign(g=DATA.index < 2)),
+            "fewer rows than the 3 parameters",
+        ),
         (lambda: fit("y ~ x1", sp.Regimes("g", "x11")), "Did you mean 'x1'"),
         (lambda: fit("y ~ x1", sp.Regimes("g", lag=True)), "not in the formula"),
         (lambda: fit("y ~ x1 + W(y)", sp.Regimes("g", "lambda")), "lag=True"),

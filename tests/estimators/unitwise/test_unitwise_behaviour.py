@@ -3,12 +3,14 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from dense.panels import skeleton, weights
 from dense.varying import sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 import spatialpanel as sp
 from spatialpanel.estimators.unitwise import settings as limits
@@ -68,6 +70,25 @@ def test_the_likelihood_ratio_counts_every_units_parameters():
         large.lr_test(fit())
 
 
+def test_units_with_equal_coefficients_give_back_the_plain_fit():
+    data = DATA.assign(y=1 + 2 * DATA["x1"] - DATA["x2"] + fit(estimator="mean-group").resid)
+    res, plain = fit(data=data, estimator="mean-group"), fit(data=data, method="ml")
+    assert_allclose([res.params, plain.params], [[1, 2, -1]] * 2)
+    assert_allclose(res.resid, plain.resid, atol=1e-10)
+    assert res.tests["Swamy"].statistic < 1e-15
+
+
+def test_copies_of_one_unit_and_its_neighbour_have_the_plain_lambda():
+    """Each unit sees in one half of the periods what its neighbour sees in the other."""
+    pair = DATA.query("unit < 2")
+    data = pd.concat([pair, pair.assign(unit=1 - pair["unit"], time=pair["time"] + 30)])
+    options = {"data": data, "W": 1 - np.eye(2), "correction": "none"}
+    res, plain = fit("y ~ x1 + W(y)", **options), fit("y ~ x1 + W(y)", method="ml", **options)
+    for unit in (0, 1):
+        assert_allclose(res.unit_params()["estimate"][unit], [*plain.params, plain.sigma2], 1e-5)
+    assert_allclose(res.llf, plain.llf)
+
+
 def test_lagged_regressors_arrive_at_their_horizon():
     res = fit("y ~ x1 + lag(x1) + W(y)")
     apart = res.impacts().estimates
@@ -83,6 +104,12 @@ def test_a_lambda_at_the_end_of_its_range_warns():
     with pytest.warns(sp.BoundaryWarning, match="in unit 5"):
         res = fit("y ~ x1 + x2 + W(y)", data)
     assert res.converged and res.unit_params()["estimate"][5, "lambda"] == pytest.approx(0.995)
+
+
+def test_a_units_variance_has_no_narrower_interval_than_under_normal_errors():
+    own = fit("y ~ x1 + x2 + W(y)").unit_params().xs("sigma2", level="term")
+    normal = chi2.ppf(0.975, 26) / chi2.ppf(0.025, 26)
+    assert (own["conf_high"] / own["conf_low"]).min() == pytest.approx(normal)
 
 
 def test_intervals_cover_and_the_test_keeps_its_size():
