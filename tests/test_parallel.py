@@ -3,10 +3,12 @@ import io
 import multiprocessing
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from concurrent.futures import (
     BrokenExecutor,
@@ -23,6 +25,7 @@ from dense import chores
 import spatialpanel as sp
 from spatialpanel import progress
 from spatialpanel.parallel import generator, pools, recorded_warnings, run_tasks
+from spatialpanel.parallel.job import Job, run_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
@@ -155,6 +158,37 @@ def test_a_broken_pool_is_not_a_failed_task(tmp_path):
         run_tasks(chores.die_once, chores.Counted(tmp_path), range(40), pool)
 
 
+def test_a_pool_that_loses_a_worker_leaves_no_process_to_hang_the_exit(tmp_path, monkeypatch):
+    """The pool fails its futures one by one. Here the caller gives up after the first."""
+    given_up, fail = threading.Event(), Future.set_exception
+
+    def fail_slowly(future, error):
+        fail(future, error)
+        if future not in others:
+            given_up.wait(30)
+
+    monkeypatch.setattr(Future, "set_exception", fail_slowly)
+    before = set(multiprocessing.active_children())
+    with processes(2) as pool:
+        # With both workers busy, a batch has to queue.
+        others = [pool.submit(time.sleep, 30), pool.submit(chores.die)]
+        with pytest.raises(BrokenExecutor):
+            run_tasks(chores.uneven, 1, range(40), pool)
+        given_up.set()
+    left = set(multiprocessing.active_children()) - before
+    for process in left:
+        process.kill()
+    assert not left
+
+
+def test_a_worker_skips_the_batches_of_a_run_that_was_given_up():
+    parcel = pools.Parcel(Job(chores.uneven, 2))
+    ticket = pickle.loads(pickle.dumps(parcel))
+    assert run_batch(ticket, [1])[0].value == 2
+    parcel.close()
+    assert run_batch(ticket, [1]) is None
+
+
 def test_unusable_executors_and_work_are_refused():
     for wrong in (4, ThreadPoolExecutor):
         with pytest.raises(sp.ModelError, match="must be a concurrent"):
@@ -178,8 +212,13 @@ def test_ctrl_c_cancels_what_is_pending():
     futures = []
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("Ctrl-C reaches the main thread only")
-    with pytest.raises(KeyboardInterrupt):
-        run_tasks(chores.uneven, 1, range(1000), Stalled())
+    # A background job starts with SIGINT ignored, and would wait here for ever.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_tasks(chores.uneven, 1, range(1000), Stalled())
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert [future.cancelled() for future in futures] == [True] * 4
 
 

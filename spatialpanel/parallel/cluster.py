@@ -60,6 +60,9 @@ class Cluster:
         batch = partial(run_batch, _Installed(self._name), tasks)
         return self._client.submit(batch, key=f"spatialpanel-{uuid.uuid4().hex}")
 
+    def cancel(self, future: Any) -> None:
+        future.cancel()
+
     def close(self) -> None:
         with suppress(Exception):  # A cluster that has gone holds nothing.
             self._client.unregister_worker_plugin(self._name)

@@ -23,6 +23,9 @@ class Workers(Protocol):
     def submit(self, tasks: Sequence[Any], again: bool) -> Any:
         """A future of `run_batch`; ``again`` if a worker has handed these tasks back."""
 
+    def cancel(self, future: Any) -> None:
+        """Nobody waits for this batch any longer."""
+
     def close(self) -> None: ...
 
 
@@ -56,7 +59,9 @@ def run_on(
             try:
                 run.complete(workers, show)
             finally:
-                run.cancel()
+                for future in run.pending.values():
+                    with suppress(Exception):
+                        workers.cancel(future)
     except (SpatialPanelError, MemoryError):
         raise
     except Exception as error:
@@ -106,8 +111,3 @@ class _Run:
         else:
             self.reports.update(zip(batch, found, strict=True))
             self.seconds += sum(report.seconds for report in found)
-
-    def cancel(self) -> None:
-        for future in self.pending.values():
-            with suppress(Exception):
-                future.cancel()

@@ -14,6 +14,7 @@ import tempfile
 import threading
 import uuid
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -42,15 +43,17 @@ class Ticket:
     content: bytes | None = None
 
     def job(self) -> Job | None:
-        jobs: dict[str, Job] = vars(_worker).setdefault("jobs", {})
+        jobs: dict[str, tuple[Job, str | None]] = vars(_worker).setdefault("jobs", {})
         if self.key not in jobs:
             content = self.content or self._read()
             if content is None:
                 return None
             for key in list(jobs)[: 1 - _KEPT]:
                 del jobs[key]
-            jobs[self.key] = pickle.loads(content)
-        return jobs[self.key]
+            jobs[self.key] = pickle.loads(content), self.path
+        job, path = jobs[self.key]
+        # The caller removes the file when it gives the run up.
+        return job if self.content or path is None or os.path.exists(path) else None
 
     def _read(self) -> bytes | None:
         """The file, if it is ours: on another machine, anyone could have made one of its name."""
@@ -115,6 +118,13 @@ class Pool:
     def submit(self, tasks: Sequence[Any], again: bool) -> Any:
         source = self._parcel.enclosed if again else self._parcel
         return self._executor.submit(run_batch, source, tasks)
+
+    def cancel(self, future: Any) -> None:
+        # Before Python 3.12, a process pool that loses a worker while it holds a cancelled future
+        # never ends its other workers, and the program hangs on exit (CPython issue 107219).
+        # Its workers skip the batches instead, once the job's file is gone.
+        if not isinstance(self._executor, ProcessPoolExecutor):
+            future.cancel()
 
     def close(self) -> None:
         self._parcel.close()

@@ -47,6 +47,11 @@ def die_once(shared, task):
     return total(shared, task)
 
 
+def die():
+    time.sleep(0.5)
+    os._exit(1)
+
+
 def exhaust(shared, task):
     raise MemoryError
 
