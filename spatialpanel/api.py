@@ -14,7 +14,7 @@ from spatialpanel.estimators.dynamic import DynamicML
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import CommonFactors
 from spatialpanel.estimators.gmm import GMM
-from spatialpanel.estimators.lags import EstimatedWeights
+from spatialpanel.estimators.lags.settings import EstimatedWeights, check_placement
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.ml import MaximumLikelihood
 from spatialpanel.estimators.moments import GM
@@ -119,6 +119,7 @@ def fit(
 
 
 def run(call: Call, method: Method) -> Estimate:
+    check_placement(call.W, call.W_error, call.W_named)
     if isinstance(call.W, EstimatedWeights):
         from spatialpanel.estimators.lags.dispatch import fit_estimated_weights
 

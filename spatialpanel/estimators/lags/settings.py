@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from spatialpanel.errors import ModelError, check_option
+from spatialpanel.errors import ModelError, check_option, listing
 from spatialpanel.estimators.settings import coordinate_names
 from spatialpanel.weights.builders.inputs import check_count, check_positive
 
@@ -65,3 +66,18 @@ class EstimatedWeights:
             check_positive("cutoff", self.cutoff)
         if self.neighbours is not None:
             check_count("neighbours", self.neighbours)
+
+
+def check_placement(W: object, W_error: object, W_named: object) -> None:
+    """Only the main weights can be estimated; the errors may share them."""
+    if isinstance(W_error, EstimatedWeights) and W_error is not W:
+        raise ModelError(
+            "EstimatedWeights cannot be W_error alone. Pass it as W, which the errors then use, "
+            "with separate=True for a decay of their own. Given matrices go in W_named."
+        )
+    named = W_named.items() if isinstance(W_named, Mapping) else ()
+    if keys := [key for key, matrix in named if isinstance(matrix, EstimatedWeights)]:
+        raise ModelError(
+            f"EstimatedWeights cannot be in W_named, as {listing(keys)} is. Pass it as W, and the "
+            "given matrices in W_named."
+        )

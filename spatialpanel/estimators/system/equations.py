@@ -145,7 +145,7 @@ def precision_of(sigma: Floats) -> Floats:
     raise ModelError(SINGULAR)
 
 
-def columns_of(models: Sequence[Model], term: object) -> list[str]:
+def _columns_of(models: Sequence[Model], term: object) -> list[str]:
     """The columns that a term such as ``C(g)`` makes, where it is not a column itself."""
     text, columns = "".join(str(term).split()), [c for m in models for c in m.design.columns]
     if any("".join(c.name.split()) == text for c in columns):
@@ -169,19 +169,23 @@ def _terms(models: Sequence[Model]) -> list[list[Parameter]]:
     ]
 
 
-def _shared(free: Parts, models: Sequence[Model], equal: Sequence[str]) -> set[str]:
-    """The terms that ``equal`` names. A regressor called ``slopes`` or ``all`` means itself."""
-    roles = {p.name: p.role for own in free.terms for p in own}
+def named_terms(parts: Parts, models: Sequence[Model], word: str) -> list[str]:
+    """The terms that a word stands for. A regressor called ``slopes`` or ``all`` means itself."""
+    roles = {p.name: p.role for own in parts.terms for p in own}
     groups = {
         "all": list(roles),
         "slopes": [n for n in roles if roles[n] == "regressor" and n not in intercepts(models)],
     }
+    if isinstance(word, str) and word in groups and word not in roles:
+        return groups[word]
+    return _columns_of(models, word) or [parts.find(word)]
+
+
+def _shared(free: Parts, models: Sequence[Model], equal: Sequence[str]) -> set[str]:
+    """The terms that ``equal`` names."""
     shared: set[str] = set()
     for word in equal:
-        if word in groups and word not in roles:
-            names = groups[word]
-        else:
-            names = columns_of(models, word) or [free.find(word)]
+        names = named_terms(free, models, word)
         if not (several := [name for name in names if len(free.positions(name)) > 1]):
             raise ModelError(
                 f"equal={word!r} restricts nothing: no two equations hold the same one of "

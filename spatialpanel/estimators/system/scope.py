@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import QuasiML, Vcov, nested
+from spatialpanel.estimators.robust.settings import DriscollKraay, QuasiML, Vcov, nested
 from spatialpanel.estimators.system.equations import System
 from spatialpanel.formula.design import Design
 from spatialpanel.formula.recipe import StoredFormula
@@ -62,8 +62,8 @@ def check_periods(design: Design) -> None:
     if not panel.balanced:
         short = panel.units[np.bincount(panel.unit) < panel.n_periods]
         raise ModelError(
-            f"An equation for each period needs every unit in every period, but {panel.units.name} "
-            f"{listing(short)} lack some. Leave out those units or those periods."
+            "An equation for each period needs every unit in every period, but some are missing "
+            f"for {panel.units.name} {listing(short)}. Leave out those units or those periods."
         )
     for name, values in design.extras.items():
         grid = values.to_numpy().reshape(panel.n_periods, -1)
@@ -143,6 +143,11 @@ def check_estimator(system: System, estimator: str, vcov: Vcov) -> None:
         )
     if isinstance(vcov, QuasiML):
         raise ModelError("SUR has no vcov='qml'. Use vcov='classical' or 'robust'.")
+    if system.by_period and isinstance(vcov, DriscollKraay):
+        raise ModelError(
+            "Driscoll-Kraay errors need many periods for each coefficient, and here each period "
+            "is an equation. Use vcov='robust', or SpatialHAC(...)."
+        )
     if not vcov.model_based and (system.filtered or (estimator == "ml" and system.lagged)):
         raise ModelError(
             "SUR has robust covariances for models without spatial errors, and with a spatial lag "

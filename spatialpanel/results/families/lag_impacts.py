@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +28,7 @@ from spatialpanel.results.impacts import (
     require_identified,
 )
 from spatialpanel.results.multipliers import Multipliers
-from spatialpanel.results.propagation import SPREAD, Measure
+from spatialpanel.results.propagation import SPREAD, Measure, Propagation
 
 #: What one channel does at one γ.
 Summary = Callable[[Multipliers, Channel], Floats]
@@ -45,10 +46,29 @@ def analyse(
     require_admissible(estimate, "impacts")
     propagation = SeveralLags(estimate, [part.channel for parts in rows.values() for part in parts])
     require_identified(estimate, propagation.positions)
+    names = [estimate.parameters[j].name for j in propagation.positions]
+    if edge := [name for name in names if name in estimate.boundary]:
+        notes = (*notes, f"These impacts are unreliable: {listing(edge)} is on the boundary.")
     if asked.method == "delta":
         return Analysis(estimate, rows, propagation, tuple(notes))
-    sample, redrawn = draw_parameters(estimate, propagation, asked.draws, asked.seed)
+    sample, redrawn = _draw(estimate, propagation, asked)
     return Analysis(estimate, rows, propagation, (*notes, *redrawn), sample)
+
+
+def _draw(
+    estimate: LagsEstimate, propagation: SeveralLags, asked: ImpactRequest
+) -> tuple[Floats, tuple[str, ...]]:
+    """Decays are drawn on the log scale of their intervals, so that none is negative."""
+    at, values = propagation.positions, estimate.values.copy()
+    values[at] = propagation.logged(values[at])
+    decays, slopes = at[len(estimate.family.lags) :], np.ones(len(values))
+    slopes[decays] = 1.0 / estimate.values[decays]
+    covariance = estimate.covariance * np.outer(slopes, slopes)
+    logged = replace(estimate, values=values, covariance=covariance)
+    domain = cast(Propagation, _Logged(propagation))
+    sample, redrawn = draw_parameters(logged, domain, asked.draws, asked.seed)
+    sample[:, at] = propagation.unlogged(sample[:, at])
+    return sample, redrawn
 
 
 def require_admissible(estimate: LagsEstimate, what: str) -> None:
@@ -79,6 +99,19 @@ class SeveralLags:
         values[self.positions] = gamma
         _, lam, _, kappa = self._estimate.split(values)
         return lam, kappa
+
+    def logged(self, gamma: Floats) -> Floats:
+        """γ, or rows of them, with the decays' logarithms."""
+        m = len(self._family.lags)
+        return np.concatenate([gamma[..., :m], np.log(gamma[..., m:])], axis=-1)
+
+    def unlogged(self, gamma: Floats) -> Floats:
+        """Beyond the ends of its range a decay hardly changes the weights, so it stops there."""
+        m, decays = len(self._family.lags), self._family.decays
+        if decays is None:
+            return gamma
+        logs = gamma[..., m:].clip(*decays.links.axis.limits)
+        return np.concatenate([gamma[..., :m], np.exp(logs)], axis=-1)
 
     def admissible(self, sample: Floats) -> Booleans:
         family, m = self._family, len(self._family.lags)
@@ -125,7 +158,7 @@ class SeveralLags:
 
         def draws(channel: Channel, sample: Floats) -> Floats:
             if (key := sample.tobytes()) not in known:
-                known[key] = over_draws(values, sample)
+                known[key] = over_draws(lambda g: values(self.unlogged(g)), self.logged(sample))
             return known[key][:, self._channels.index(channel)].T
 
         return Measure(lambda c: table()[self._channels.index(c)], draws if simulated else None)
@@ -150,6 +183,16 @@ class SeveralLags:
 
     def of_change(self, change: Floats) -> Measure:
         return self._measure(lambda shared, channel: shared[channel].of_change(1.0, change)[:, 0])
+
+
+class _Logged:
+    """As much of a `Propagation` as drawing needs, for γ with the decays' logarithms."""
+
+    def __init__(self, propagation: SeveralLags) -> None:
+        self._propagation, self.positions = propagation, propagation.positions
+
+    def admissible(self, sample: Floats) -> Booleans:
+        return self._propagation.admissible(self._propagation.unlogged(sample))
 
 
 def _average(shared: Multipliers, channel: Channel) -> Floats:

@@ -17,7 +17,7 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.refit import refit
 from spatialpanel.estimators.system.build import period_design
-from spatialpanel.estimators.system.equations import columns_of, intercepts
+from spatialpanel.estimators.system.equations import intercepts, named_terms
 from spatialpanel.estimators.system.estimate import SystemEstimate
 from spatialpanel.estimators.system.scope import feedback
 from spatialpanel.estimators.system.solve import solve
@@ -64,8 +64,14 @@ class _System(Reading):
         system = self.estimate.system
         asked = [terms] if isinstance(terms, str) else terms
         if isinstance(asked, list | tuple):
-            asked = [name for term in asked for name in columns_of(system.models, term) or [term]]
+            asked = [name for word in asked for name in self._varying(word)]
         return parts.equality_test(self.estimate, system.parts, asked, intercepts(system.models))
+
+    def _varying(self, word: str) -> list[str]:
+        """The word's terms that vary; if none does, all of them, to be refused by name."""
+        system = self.estimate.system
+        names = named_terms(system.parts, system.models, word)
+        return [name for name in names if len(system.parts.positions(name)) > 1] or names
 
     def impacts(self, asked: ImpactRequest) -> Impacts:
         system = self.estimate.system

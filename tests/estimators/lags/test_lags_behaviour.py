@@ -134,6 +134,7 @@ def test_weights_that_rise_with_distance_put_the_decay_on_its_boundary(decaying)
     with pytest.warns(sp.BoundaryWarning, match="decay = .* is on the boundary"):
         result = c.fit(data=data, formula="y ~ x1 + W(x1) | fe(unit)")
     assert result.boundary == ("decay",)
+    assert "'decay' is on the boundary" in result.impacts().notes[-1]
 
 
 def test_the_search_follows_the_end_that_period_effects_leave_without_a_pole(case):
@@ -212,7 +213,8 @@ def test_several_lags_refuse_what_they_cannot_fit(two, changes, message):
         ({"W": sp.EstimatedWeights(distances=1 - np.eye(20))}, "needs the units' labels"),
         ({"W": sp.EstimatedWeights(distances=pd.DataFrame(np.eye(20, k=1)))}, "must be positive"),
         ({"W": None, "method": sp.EstimatedWeights(PLACE)}, "takes the place of W"),
-        ({"W_named": {"b": sp.EstimatedWeights(PLACE)}}, "EstimatedWeights"),
+        ({"W_named": {"b": sp.EstimatedWeights(PLACE)}}, "cannot be in W_named, as 'b'"),
+        ({"W_error": sp.EstimatedWeights(PLACE), "error": "sar"}, "cannot be W_error alone"),
     ],
 )
 def test_estimated_weights_refuse_what_they_cannot_fit(decaying, changes, message):

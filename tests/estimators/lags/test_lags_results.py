@@ -78,6 +78,18 @@ def test_simulated_impacts_are_the_dense_ones_at_normal_draws(solved):
     assert_allclose(impacts.bse, np.std(expected, axis=0, ddof=1), rtol=1e-3, atol=1e-9)
 
 
+def test_decays_are_drawn_on_the_log_scale_of_their_intervals(case):
+    result = case(**CASES["no lag"]).fit()
+    impacts = result.impacts("simulation", draws=4000)
+    sample = pd.DataFrame(impacts._analysis.sample, columns=result.params.index)
+    ends = sample.quantile([0.025, 0.975]).T
+    ends.loc["decay"], expected = np.log(ends.loc["decay"]), result.conf_int()
+    expected.loc["decay"] = np.log(expected.loc["decay"])
+    widths = (expected["upper"] - expected["lower"]).to_numpy()[:, None]
+    assert np.abs((ends.to_numpy() - expected.to_numpy()) / widths).max() < 0.03
+    assert not impacts.notes
+
+
 @pytest.mark.parametrize(("spread", "most"), [(0.01, 60), (0.14, 1000)])
 def test_a_polynomial_stands_in_for_draws_only_where_it_is_accurate(spread, most):
     sample, calls = 0.2 + spread * np.random.default_rng(0).normal(size=(1000, 2)), []

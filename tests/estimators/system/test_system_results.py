@@ -70,6 +70,8 @@ def test_the_equality_test_is_the_wald_test_of_the_differences(periods):
     for found, expected in (
         (periods.equality_test("lambda"), lams),
         (periods.equality_test(), slopes),
+        (periods.equality_test("slopes"), slopes),
+        (periods.equality_test("all"), periods.equality_test(["Intercept", "slopes", "lambda"])),
     ):
         assert (found.statistic, found.df) == pytest.approx((expected.statistic, expected.df))
     for terms, message in (("x2", "only one coefficient"), ("x3", "No equation has"), ([], "Name")):
@@ -296,7 +298,8 @@ def test_few_rows_for_each_equation_warn_and_too_few_are_refused(produc):
         ("y ~ x1", {"vcov": "qml"}, "no vcov='qml'"),
         ("y ~ x1", {"vcov": sp.Cluster("time")}, "changes within units"),
         ("y ~ W(y) + x1", {"vcov": "robust"}, "only under estimator='gm'"),
-        ("y ~ x1", {"data": DATA[DATA.index != 5]}, "unit 5 lack some"),
+        ("y ~ x1", {"data": DATA[DATA.index != 5]}, "missing for unit 5"),
+        ("y ~ x1", {"vcov": "driscoll-kraay"}, "each period is an equation"),
         ("y ~ x1", {"data": DATA[DATA["time"] == 0]}, "one period"),
         ("y ~ x1 + I(2 * x1)", {}, r"collinear: 'I\(2 ?\* ?x1\)\[0\]'"),
         ("y ~ x1 | x2 ~ w", {}, "takes no instruments"),
