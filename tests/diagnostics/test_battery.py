@@ -9,8 +9,11 @@ from pytest import approx
 
 import spatialpanel as sp
 from spatialpanel import diagnostics as d
+from spatialpanel.diagnostics.unit_roots import __all__ as unit_root_names
 
-FUNCTIONS = [getattr(d, name) for name in d.__all__ if name != "Diagnostics"]
+# The unit-root tests take data, and no fit.
+OTHERS = {"Diagnostics", *unit_root_names}
+FUNCTIONS = [getattr(d, name) for name in d.__all__ if name not in OTHERS]
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,13 @@ def test_the_variable_may_be_an_expression_with_local_names_or_a_series():
     pd.testing.assert_frame_equal(DATA, before)
 
 
+@every
+def test_a_fit_in_place_of_the_variable_is_refused(name):
+    res = sp.fit("y ~ 1", DATA, index=dense.INDEX)
+    with pytest.raises(sp.DataError, match=r"must be a column's name.*got Results"):
+        getattr(tests, name)(res, DATA, **QUICK)
+
+
 def test_a_differenced_variable_loses_its_first_period():
     test = tests.pesaran_cips("diff(y)", DATA, **QUICK)
     expected = tests.pesaran_cips("y", dense.frame(np.diff(PANEL)), **QUICK)
