@@ -12,6 +12,8 @@ from itertools import islice
 from numbers import Integral
 from types import FrameType
 
+import numpy as np
+
 
 class SpatialPanelError(ValueError):
     """Input that cannot be used. The message names the cause and says what to do."""
@@ -90,6 +92,16 @@ def check_option(argument: str, value: object, known: Collection[str]) -> None:
             f"{argument}={value!r} is not known; choose one of {listing(known, len(known))}."
             + suggestion(value, known)
         )
+
+
+def check_whole(argument: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{argument}={value!r} must be a whole number, {least} or more.")
+
+
+def check_flag(argument: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{argument}={value!r} must be True or False.")
 
 
 def check_seed(seed: object) -> None:

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.errors import DataError, ModelError, WeightsError, listing
+from spatialpanel.errors import DataError, ModelError, WeightsError, check_whole, listing
 from spatialpanel.estimators.coordinates import unit_points
 from spatialpanel.estimators.settings import coordinate_names
-from spatialpanel.explore.significance import check_whole
 from spatialpanel.explore.variable import Variable
 from spatialpanel.weights.builders.distance import pairs_within
 from spatialpanel.weights.builders.inputs import check_positive

@@ -11,12 +11,12 @@ import pandas as pd
 
 from spatialpanel._typing import Sparse
 from spatialpanel.api import caller_variables
-from spatialpanel.errors import ModelError, check_option, listing
+from spatialpanel.errors import ModelError, check_option, check_whole, listing
 from spatialpanel.explore.bands import Band, coordinate_columns, locate_units, make_bands
 from spatialpanel.explore.overall import measure
 from spatialpanel.explore.quadratic import STATISTICS
 from spatialpanel.explore.screening import explain, report
-from spatialpanel.explore.significance import Inference, check_whole
+from spatialpanel.explore.significance import Inference
 from spatialpanel.explore.stacks import as_grid
 from spatialpanel.explore.variable import Variable, read_variable
 from spatialpanel.panel.align import align

@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.errors import ModelError, WeightsError
-from spatialpanel.explore.significance import check_flag, check_whole
+from spatialpanel.errors import ModelError, WeightsError, check_flag, check_whole
 from spatialpanel.linalg import Cholesky, Singular
 from spatialpanel.linalg.analysis import TooLarge
 from spatialpanel.linalg.extremes import largest, radius_bound

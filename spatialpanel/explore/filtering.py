@@ -11,13 +11,19 @@ import pandas as pd
 
 from spatialpanel._typing import Floats, Integers
 from spatialpanel.api import caller_variables
-from spatialpanel.errors import InferenceWarning, ModelError, WeightsError, check_option, warn
+from spatialpanel.errors import (
+    InferenceWarning,
+    ModelError,
+    WeightsError,
+    check_option,
+    check_whole,
+    warn,
+)
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.sample import reduce_rows
 from spatialpanel.explore.candidates import Candidates
 from spatialpanel.explore.eigenvectors import total_weight
-from spatialpanel.explore.significance import check_whole
 from spatialpanel.explore.stepwise import Residuals, Search, Step
 from spatialpanel.formula import build_design
 from spatialpanel.formula.design import MAIN, Design

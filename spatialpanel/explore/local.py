@@ -12,6 +12,7 @@ import pandas as pd
 
 from spatialpanel._typing import Booleans, Floats, Integers
 from spatialpanel.api import caller_variables
+from spatialpanel.errors import check_flag
 from spatialpanel.explore.linear import (
     Linear,
     conditional_tails,
@@ -20,7 +21,7 @@ from spatialpanel.explore.linear import (
     moran_form,
 )
 from spatialpanel.explore.screening import explain, report, screen
-from spatialpanel.explore.significance import Inference, check_flag, false_discovery
+from spatialpanel.explore.significance import Inference, false_discovery
 from spatialpanel.explore.stacks import Stack, make_stacks
 from spatialpanel.explore.variable import Variable, read_variable
 from spatialpanel.inference import check_alpha

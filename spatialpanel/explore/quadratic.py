@@ -141,7 +141,7 @@ STATISTICS = {
 
 def permutation_tails(forms: list[Quadratic], inference: Inference) -> Integers:
     """How many shuffles give at least, and at most, each observed statistic."""
-    tasks = []
+    tasks: list[tuple[int, int, int]] = []
     for k, form in enumerate(forms):
         step = max(1, min(1000, _TASK_CELLS // form.stack.z.size))
         for done in range(0, inference.permutations, step):

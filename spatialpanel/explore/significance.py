@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._typing import Floats, Integers
-from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.errors import ModelError, check_flag, check_option, check_seed, check_whole
 from spatialpanel.explore.stacks import Stack
 
 #: A draw within this many standard deviations of the observed statistic ties with it.
@@ -65,13 +64,3 @@ def false_discovery(pvalues: Floats) -> Floats:
     out = np.empty(len(pvalues))
     out[order] = np.minimum.accumulate(pvalues[order] * len(order) / np.arange(len(order), 0, -1))
     return out
-
-
-def check_whole(argument: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ModelError(f"{argument}={value!r} must be a whole number, {least} or more.")
-
-
-def check_flag(argument: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{argument}={value!r} must be True or False.")

@@ -11,9 +11,8 @@ from scipy import sparse
 
 from spatialpanel._typing import Floats, Integers
 from spatialpanel.api import caller_variables
-from spatialpanel.errors import DataError, ModelError, listing
+from spatialpanel.errors import DataError, ModelError, check_flag, check_whole, listing
 from spatialpanel.explore.bands import Band, coordinate_columns, locate_units, make_bands
-from spatialpanel.explore.significance import check_flag, check_whole
 from spatialpanel.explore.stacks import as_grid
 from spatialpanel.explore.variable import read_variable
 from spatialpanel.panel.layout import Panel

@@ -20,9 +20,8 @@ from spatialpanel.diagnostics.unit_roots.regression import (
     most_lags,
     residuals,
 )
-from spatialpanel.diagnostics.unit_roots.settings import check_flag
 from spatialpanel.diagnostics.unit_roots.statistic import Published, Statistic
-from spatialpanel.errors import ModelError
+from spatialpanel.errors import ModelError, check_flag
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ def _loadings(shocks: Floats) -> Floats:
     The fixed point is δ = (M − Σ)δ / δ′δ. Each step goes half way, since whole steps swing
     between two lengths of δ for ever. ``shocks`` is panels × periods × units.
     """
+    if shocks.shape[1] > shocks.shape[2]:  # long series: a triangle has the same correlations
+        shocks = np.asarray(np.linalg.qr(shocks, mode="r"))
     leading = np.linalg.eigh(shocks @ shocks.transpose(0, 2, 1))[1][:, :, -1]
     loadings = (leading[:, None] @ shocks)[:, 0]
     active = np.flatnonzero(loadings.any(axis=1))

@@ -15,8 +15,8 @@ from spatialpanel.diagnostics.unit_roots.regression import (
     lagged,
     residuals,
 )
-from spatialpanel.diagnostics.unit_roots.settings import check_count
 from spatialpanel.diagnostics.unit_roots.statistic import Statistic
+from spatialpanel.errors import check_whole
 
 _ONE_ROOT = "all units are stationary, with one autoregressive root"
 
@@ -37,7 +37,7 @@ class LevinLinChu(Statistic):
 
     def __post_init__(self) -> None:
         if self.bandwidth is not None:
-            check_count("bandwidth", self.bandwidth, 0)
+            check_whole("bandwidth", self.bandwidth, 0)
 
     def of_order(self, y: Floats, lags: int) -> Floats:
         fit = dickey_fuller(y, lags, self.rule.terms)

@@ -23,16 +23,17 @@ from spatialpanel.diagnostics.unit_roots.regression import most_lags
 from spatialpanel.diagnostics.unit_roots.result import UnitRootTest
 from spatialpanel.diagnostics.unit_roots.serial import serial_coefficient
 from spatialpanel.diagnostics.unit_roots.series import Series
-from spatialpanel.diagnostics.unit_roots.settings import (
-    CRITERIA,
-    TRENDS,
-    Inference,
-    Rule,
-    check_flag,
-)
+from spatialpanel.diagnostics.unit_roots.settings import CRITERIA, TRENDS, Inference, Rule
 from spatialpanel.diagnostics.unit_roots.statistic import Statistic
 from spatialpanel.display import probability
-from spatialpanel.errors import DataError, DroppedWarning, ModelError, check_option, warn
+from spatialpanel.errors import (
+    DataError,
+    DroppedWarning,
+    ModelError,
+    check_flag,
+    check_option,
+    warn,
+)
 
 INDEPENDENT: dict[str, type[Statistic]] = {
     "levin_lin_chu": LevinLinChu,

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
-import numpy as np
-
-from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.errors import ModelError, check_flag, check_option, check_seed, check_whole
 
 #: What each value of ``trend`` fits for a unit. Its position is the number of terms.
 TRENDS = {"n": "no deterministic terms", "c": "unit intercepts", "ct": "unit intercepts and trends"}
@@ -29,9 +26,9 @@ class Rule:
         if isinstance(self.lags, str):
             check_option("lags", self.lags, CRITERIA)
         else:
-            check_count("lags", self.lags, 0)
+            check_whole("lags", self.lags, 0)
         if self.max_lags is not None:
-            check_count("max_lags", self.max_lags, 0)
+            check_whole("max_lags", self.max_lags, 0)
             if not isinstance(self.lags, str):
                 raise ModelError(
                     f"max_lags limits a search, and lags={self.lags} asks for none. Leave one out."
@@ -52,15 +49,5 @@ class Inference:
 
     def __post_init__(self) -> None:
         check_option("inference", self.source, ("simulation", "tables"))
-        check_count("draws", self.draws, 19)
+        check_whole("draws", self.draws, 19)
         check_seed(self.seed)
-
-
-def check_count(argument: str, value: object, least: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{argument}={value!r} must be a whole number, {least} or more.")
-
-
-def check_flag(argument: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{argument}={value!r} must be True or False.")
