@@ -14,7 +14,9 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.jacobian import transforms_exactly
 from spatialpanel.parallel import run_tasks
 
-Shared, Task, Value = TypeVar("Shared"), TypeVar("Task"), TypeVar("Value")
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
+Value = TypeVar("Value")
 
 _COUNTS = ("nobs", "n_parameters", "islands")
 _DECIMALS = {"llf": 3, "aic": 3, "bic": 3, "neighbours": 1, **dict.fromkeys(_COUNTS, 0)}

@@ -145,16 +145,7 @@ def model_family(
         extras=(),
     )
     design = call.design()
-    if design.endogenous:
-        raise ModelError(
-            "model_family compares likelihoods, which take no instruments. Fit each model with "
-            "method='gm', and compare them with wald_test."
-        )
-    if design.named_lags:
-        raise ModelError(
-            f"The family has one spatial lag of the response. Remove W({design.response}, "
-            f"{design.named_lags[0]}), or pass that matrix as W."
-        )
+    _check_design(design, correction)
     plain, durbin = without_and_with(design)
     notes = (durbin or plain).notes
     if durbin is None:
@@ -193,6 +184,24 @@ def _errors(error: str | None) -> ErrorSpec:
             "Only 'ar1' can be added; fit other processes with fit(), and compare their aic."
         )
     return replace(spec, spatial="sar")
+
+
+def _check_design(design: Design, correction: str) -> None:
+    if design.endogenous:
+        raise ModelError(
+            "model_family compares likelihoods, which take no instruments. Fit each model with "
+            "method='gm', and compare them with wald_test."
+        )
+    if design.named_lags:
+        raise ModelError(
+            f"The family has one spatial lag of the response. Remove W({design.response}, "
+            f"{design.named_lags[0]}), or pass that matrix as W."
+        )
+    if design.common is not None and correction != "none":
+        raise ModelError(
+            f"With {design.common.text}, bias-corrected fits have no likelihood to compare. Pass "
+            "correction='none', and fit the chosen model again with the default."
+        )
 
 
 def _fit(shared: tuple[Call, Design, Design | None], member: _Member) -> Estimate:

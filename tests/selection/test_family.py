@@ -136,6 +136,7 @@ def test_effects_that_share_the_error_process_are_plain_in_the_models_without_on
         ("x1 | fe(time)", {"kind": "binary"}, {}, "row-standardised"),
         ("x1", {}, {"W_error": weights("asymmetric", 24)}, "same weights"),
         ("x1 + lag(y)", {}, {}, "static"),
+        ("x1 | csa(x2)", {}, {"correction": "none"}, "static"),
         ("x1 + x2 + W(x1) | fe(unit)", {}, {"correction": "none"}, "does not nest"),
     ],
 )
@@ -191,6 +192,7 @@ def test_an_executor_gives_the_same_numbers_and_names_stay_text():
         ("x1 | x2 ~ w", {}, "no instruments"),
         ("x1 + I(2 * x1)", {"models": ["OLS", "SAR"]}, "collinear"),
         ("x1 + W(y, m)", {"W_named": {"m": weights("asymmetric", 24)}}, "one spatial lag"),
+        ("x1 | csa()", {}, "correction='none'"),
         ("x3", {}, "no column 'x3'"),
     ],
 )
