@@ -126,7 +126,8 @@ def expect(given: Any, attributes: Sequence[str], what: str) -> None:
 
 def period_position(periods: pd.Index, period: Any) -> int:
     """Where ``period`` is among ``periods``, matched as the keys of a time-varying W are."""
-    found = np.flatnonzero(match_periods([period], periods) >= 0) if np.ndim(period) == 0 else []
+    keys = [period] if pd.api.types.is_hashable(period) else []
+    found = np.flatnonzero(match_periods(keys, periods) >= 0)
     if len(found) != 1:
         raise DataError(f"period={period!r} is not one of the periods: {listing(periods)}.")
     return int(found[0])

@@ -43,7 +43,7 @@ def weights_graph(W: Any, coordinates: Any, *, ids: Any = None, ax: Any = None) 
             shapes.draw(ax, slice(None), facecolor="#F4F4F4", edgecolor="#BBBBBB")
     else:
         xy = xy[_rows(weights, points.ids, len(xy))]
-        first, second = getattr(labels_of(coordinates, ids)[1], "columns", "xy")
+        first, second = getattr(labels_of(coordinates, ids)[1], "columns", ("x", "y"))
         names = None if points.spherical else (str(first), str(second))
         ax = map_canvas(ax, np.array([xy.min(axis=0), xy.max(axis=0)]), names)
     both = (links + links.T).tocoo()

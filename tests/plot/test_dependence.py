@@ -102,6 +102,7 @@ def explored(name, **options):
     [
         (lambda: sp.plot.moran_scatter("time", DATA, W, **OPTIONS), "same in all units"),
         (lambda: sp.plot.moran_scatter("x1", DATA, W, period=9, **OPTIONS), "not one of"),
+        (lambda: sp.plot.moran_scatter("x1", DATA, W, period=[1], **OPTIONS), "not one of"),
         (lambda: sp.plot.moran_over_time(explored("moran", pooled=True)), "each period"),
         (lambda: sp.plot.correlogram(explored("moran")), "correlogram"),
         (lambda: sp.plot.variogram(explored("moran")), "semivariance"),
