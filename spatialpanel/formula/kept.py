@@ -15,6 +15,10 @@ import pandas as pd
 from spatialpanel.errors import FormulaError
 
 
+class Barred(str):
+    """The name of a method that came from a saved file, and might do more than compute."""
+
+
 class Kept:
     """An object that is pickled apart from the rest, and fails only when it is next used."""
 
@@ -23,6 +27,10 @@ class Kept:
         self._held = [copy.copy(value) if mutable else value]
         self._name = name
         self._stored: bytes | str | None = None  # a pickle, or the name of a module
+
+    @property
+    def name(self) -> str:
+        return self._name
 
     def get(self) -> Any:
         if not self._held:

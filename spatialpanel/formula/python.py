@@ -15,6 +15,7 @@ import pandas as pd
 
 from spatialpanel.errors import SpatialPanelError
 from spatialpanel.formula.expr import Expr
+from spatialpanel.formula.kept import Barred
 from spatialpanel.formula.syntax import Node
 from spatialpanel.formula.values import Basis, from_array
 from spatialpanel.panel.layout import Panel
@@ -47,6 +48,11 @@ def run(expr: Expr, values: list[Any]) -> Any:
     if expr.op == "list":
         return values
     if expr.op == "attribute":
+        if isinstance(expr.value, Barred):
+            raise expr.node.error(
+                f"A formula from a file may not call .{expr.value}. If you trust the file, say so: "
+                "sp.load(path, context={})."
+            )
         return getattr(values[0], expr.value)
     if expr.op == "item":
         return values[0][values[1]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -295,6 +296,16 @@ class Results:
         # A family's own rule decides, whichever of the two fits belongs to it.
         first, second = (other, self) if type(self._reading) is Reading else (self, other)
         return first._reading.lr_test(second._estimate)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that ``spatialpanel.load`` reads, in this and later versions.
+
+        The file holds the data columns in use and the weights, and no code. An existing file is
+        replaced only once the new one is complete.
+        """
+        from spatialpanel.storage import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return f"<Results: {self._estimate.method} {self.formula}; {self.nobs:,} rows>"
