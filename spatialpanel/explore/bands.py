@@ -64,6 +64,10 @@ def locate_units(variable: Variable, coordinates: Any, metric: str | None) -> Po
     return Points(points.xyz[places], points.spherical, units)
 
 
+def metric_of(points: Points) -> str:
+    return "great-circle" if points.spherical else "euclidean"
+
+
 def make_bands(points: Points, bins: Any, cutoff: float | None) -> list[Band]:
     """``bins`` bands of equal width up to ``cutoff``, or those between the edges ``bins``."""
     edges = _edges(points, bins, cutoff)

@@ -12,7 +12,7 @@ import pandas as pd
 from spatialpanel._typing import Sparse
 from spatialpanel.api import caller_variables
 from spatialpanel.errors import ModelError, check_option, check_whole, listing
-from spatialpanel.explore.bands import Band, coordinate_columns, locate_units, make_bands
+from spatialpanel.explore.bands import Band, coordinate_columns, locate_units, make_bands, metric_of
 from spatialpanel.explore.overall import measure
 from spatialpanel.explore.quadratic import STATISTICS
 from spatialpanel.explore.screening import explain, report
@@ -80,11 +80,11 @@ def correlogram(
         variable, data, W, index=index, context=context, missing=missing, extras=extras
     )
     if W is None:
-        bands = make_bands(
-            locate_units(found, coordinates, metric), 10 if bins is None else bins, cutoff
-        )
+        points = locate_units(found, coordinates, metric)
+        bands = make_bands(points, 10 if bins is None else bins, cutoff)
         steps = (_laid(band.pairs + band.pairs.T, found.panel) for band in bands)
         table = _table(found, steps, "bin", statistic, inference, missing, bands)
+        table.attrs.update(metric=metric_of(points))
     else:
         check_whole("order", order := 5 if order is None else order, 1)
         table = _table(found, _rings(found, order), "order", statistic, inference, missing, [])

@@ -13,16 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from spatialpanel._core.permute import count_tails
 from spatialpanel._typing import Floats, Integers, Sparse
 from spatialpanel.estimators.algebra import indicators
 from spatialpanel.explore.links import Links, on_union
-from spatialpanel.explore.significance import TIE, Inference
 from spatialpanel.explore.stacks import Stack
-from spatialpanel.parallel import generator, run_tasks
 from spatialpanel.weights.matrices import divide_rows, is_row_standardized, link_rows
-
-_TASK_UNITS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,36 +113,3 @@ def _with_self(block: Sparse, present: Floats) -> Sparse:
     own = sparse.diags_array(np.where(largest > 0, largest, present))
     star = sparse.csr_array(block + own)
     return divide_rows(star) if is_row_standardized(block) else star
-
-
-def conditional_tails(forms: list[Linear], inference: Inference) -> list[Integers]:
-    """For each unit of each form, how many draws give at least, and at most, its statistic."""
-    places = [(k, i) for k, f in enumerate(forms) for i in range(0, len(f.own), _TASK_UNITS)]
-    tasks = [(number, *place) for number, place in enumerate(places)]
-    shared = forms, inference.permutations, inference.seed
-    counted = run_tasks(_count, shared, tasks, inference.executor, "permutations").all()
-    parts: list[list[Integers]] = [[] for _ in forms]
-    for (k, _), counts in zip(places, counted, strict=True):
-        parts[k].append(counts)
-    return [np.hstack(part) for part in parts]
-
-
-def _count(shared: tuple[list[Linear], int, int], task: tuple[int, int, int]) -> Integers:
-    (forms, draws, seed), (number, k, first) = shared, task
-    form = forms[k]
-    rows = slice(first, min(first + _TASK_UNITS, len(form.own)))
-    indptr, entries = on_union([block[rows] for block in form.links.blocks])
-    units = np.arange(rows.start, rows.stop, dtype=np.int64)
-    slack = TIE * np.sqrt(form.variance[rows])
-    return count_tails(
-        indptr,
-        entries.toarray(order="C"),
-        form.block_of.astype(np.int64),
-        np.ascontiguousarray(form.own[rows]),
-        np.ascontiguousarray(form.features),
-        units if form.held else np.full_like(units, -1),
-        form.sums[rows] - slack,
-        form.sums[rows] + slack,
-        draws,
-        int(generator(seed, number).integers(2**63)),
-    )

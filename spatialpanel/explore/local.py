@@ -10,16 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._typing import Booleans, Floats, Integers
+from spatialpanel._typing import Booleans, Floats
 from spatialpanel.api import caller_variables
-from spatialpanel.errors import check_flag
-from spatialpanel.explore.linear import (
-    Linear,
-    conditional_tails,
-    geary_form,
-    getis_ord_form,
-    moran_form,
-)
+from spatialpanel.errors import InferenceWarning, check_flag, check_option, listing, warn
+from spatialpanel.explore.conditional import FIRST_DRAWS, conditional_tails
+from spatialpanel.explore.linear import Linear, geary_form, getis_ord_form, moran_form
 from spatialpanel.explore.screening import explain, report, screen
 from spatialpanel.explore.significance import Inference, false_discovery
 from spatialpanel.explore.stacks import Stack, make_stacks
@@ -65,7 +60,7 @@ def local_moran(
     index: Any = None,
     pooled: bool = False,
     alternative: str = "two-sided",
-    permutations: int = 999,
+    permutations: int | str = "auto",
     alpha: float = 0.05,
     fdr: bool = True,
     seed: int = 0,
@@ -80,8 +75,9 @@ def local_moran(
     pooled
         One row for each unit: the mean over its periods, which share one scale.
     permutations
-        The number of times that each unit's neighbours are redrawn from the other units. With
-        0, ``pvalue`` comes from ``zscore``.
+        The number of times that each unit's neighbours are redrawn from the other units.
+        ``"auto"`` is 999, and up to 99,999 for units with a small p-value, as false-discovery
+        control needs. With 0, ``pvalue`` comes from ``zscore``.
     alpha, fdr
         A unit is in a cluster if ``pvalue_fdr``, or without ``fdr`` its ``pvalue``, is at most
         ``alpha``.
@@ -98,7 +94,7 @@ def local_moran(
     A statistic that cannot vary, as an island's, has ``zscore`` 0 and ``pvalue`` 1. ``attrs``
     has the names of the ``"statistic"`` and the ``"variable"``.
     """
-    inference = Inference(pooled, alternative, permutations, seed, executor)
+    inference = _inference(pooled, alternative, permutations, seed, executor)
     context = caller_variables() if context is None else context
     found = read_variable(variable, data, W, index=index, context=context, missing=missing)
     return _table(found, _MORAN, inference, alpha, fdr, missing)
@@ -112,7 +108,7 @@ def local_geary(
     index: Any = None,
     pooled: bool = False,
     alternative: str = "two-sided",
-    permutations: int = 999,
+    permutations: int | str = "auto",
     alpha: float = 0.05,
     fdr: bool = True,
     seed: int = 0,
@@ -125,7 +121,7 @@ def local_geary(
     The clusters are ``high-high``, ``low-low`` and ``other positive`` where c_i is small, and
     ``negative`` where it is large.
     """
-    inference = Inference(pooled, alternative, permutations, seed, executor)
+    inference = _inference(pooled, alternative, permutations, seed, executor)
     context = caller_variables() if context is None else context
     found = read_variable(variable, data, W, index=index, context=context, missing=missing)
     return _table(found, _GEARY, inference, alpha, fdr, missing)
@@ -140,7 +136,7 @@ def local_getis_ord(
     star: bool = False,
     pooled: bool = False,
     alternative: str = "two-sided",
-    permutations: int = 999,
+    permutations: int | str = "auto",
     alpha: float = 0.05,
     fdr: bool = True,
     seed: int = 0,
@@ -155,12 +151,21 @@ def local_getis_ord(
     ``cold spot``.
     """
     check_flag("star", star)
-    inference = Inference(pooled, alternative, permutations, seed, executor)
+    inference = _inference(pooled, alternative, permutations, seed, executor)
     context = caller_variables() if context is None else context
     found = read_variable(variable, data, W, index=index, context=context, missing=missing)
     title, form = "Local Getis–Ord G" + "*" * bool(star), partial(getis_ord_form, star=star)
     kind = _Kind(title, form, ("hot spot", "cold spot"), _getis_ord_cluster, shares=True)
     return _table(found, kind, inference, alpha, fdr, missing)
+
+
+def _inference(
+    pooled: bool, alternative: str, permutations: int | str, seed: int, executor: Any
+) -> Inference:
+    if isinstance(permutations, str):
+        check_option("permutations", permutations, ("auto",))
+        return Inference(pooled, alternative, FIRST_DRAWS, seed, executor, refine=True)
+    return Inference(pooled, alternative, permutations, seed, executor)
 
 
 def _table(
@@ -176,6 +181,8 @@ def _table(
     forms = [kind.form(stack) for stack in stacks]
     tails = conditional_tails(forms, inference) if inference.permutations else [None] * len(forms)
     parts = [_columns(*each, kind, inference) for each in zip(stacks, forms, tails, strict=True)]
+    if fdr and inference.permutations and not inference.refine:
+        _warn_if_coarse(panel, stacks, parts, inference, alpha)
     order, labels = _rows(stacks, panel, inference.pooled)
     columns: dict[str, Any] = {
         name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]
@@ -189,8 +196,32 @@ def _table(
     return table
 
 
+def _warn_if_coarse(
+    panel: Panel,
+    stacks: list[Stack],
+    parts: list[dict[str, Any]],
+    inference: Inference,
+    alpha: float,
+) -> None:
+    """Far more units than chance allows are beyond every draw, and yet they are no clusters."""
+    least, coarse = inference.least_pvalue, []
+    for stack, part in zip(stacks, parts, strict=True):
+        hidden = (part["pvalue"] <= least) & (part["pvalue_fdr"] > alpha)
+        if hidden.sum() >= 5 + 3 * least * len(hidden):
+            coarse.append(stack.periods[0])
+    if coarse:
+        named = not inference.pooled and panel.periods.name is not None
+        when = f" in {panel.periods.name} {listing(panel.periods[coarse])}" if named else ""
+        warn(
+            f"{inference.permutations:,} permutations give no p-value below {least:.2g}, which is "
+            f"too coarse for false-discovery control to find any cluster{when}. Pass "
+            "permutations='auto' or a larger number, or fdr=False.",
+            InferenceWarning,
+        )
+
+
 def _columns(
-    stack: Stack, form: Linear, tails: Integers | None, kind: _Kind, inference: Inference
+    stack: Stack, form: Linear, tails: Floats | None, kind: _Kind, inference: Inference
 ) -> dict[str, Any]:
     """One stack's part of the table. ``cluster`` is as if every test were significant."""
     islands, mean = stack.links.linked == 0, form.mean

@@ -139,8 +139,8 @@ STATISTICS = {
 }
 
 
-def permutation_tails(forms: list[Quadratic], inference: Inference) -> Integers:
-    """How many shuffles give at least, and at most, each observed statistic."""
+def permutation_tails(forms: list[Quadratic], inference: Inference) -> Floats:
+    """The shares of shuffles, the data among them, that give at least and at most as much."""
     tasks: list[tuple[int, int, int]] = []
     for k, form in enumerate(forms):
         step = max(1, min(1000, _TASK_CELLS // form.stack.z.size))
@@ -150,7 +150,7 @@ def permutation_tails(forms: list[Quadratic], inference: Inference) -> Integers:
     tails = np.zeros((2, len(forms)), dtype=np.int64)
     for (_, k, _), counts in zip(tasks, counted.all(), strict=True):
         tails[:, k] += counts
-    return tails
+    return (tails + 1) / (inference.permutations + 1)
 
 
 def _count(shared: tuple[list[Quadratic], int], task: tuple[int, int, int]) -> tuple[int, int]:

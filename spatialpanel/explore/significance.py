@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialpanel._typing import Floats, Integers
+from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, check_flag, check_option, check_seed, check_whole
 from spatialpanel.explore.stacks import Stack
 
@@ -25,6 +25,7 @@ class Inference:
     seed: int
     executor: Any
     assumption: str = "randomization"
+    refine: bool = False  #: draw more where a local p-value is too small to be resolved
 
     def __post_init__(self) -> None:
         check_flag("pooled", self.pooled)
@@ -45,14 +46,19 @@ class Inference:
                 "balanced panel. Pass permutations=0 for the analytic test."
             )
 
-    def pvalues(self, zscores: Floats, tails: Integers | None) -> Floats:
-        """From the normal law, or from the counts of draws at least and at most as large."""
+    def pvalues(self, zscores: Floats, tails: Floats | None) -> Floats:
+        """From the shares of draws at least and at most as large, or else the normal law."""
         from scipy.special import ndtr
 
-        if tails is None:
-            greater, less = ndtr(-zscores), ndtr(zscores)
-        else:
-            greater, less = (tails + 1) / (self.permutations + 1)
+        return self.sided(ndtr(np.array([-zscores, zscores])) if tails is None else tails)
+
+    @property
+    def least_pvalue(self) -> float:
+        """That of a statistic beyond all the permutations."""
+        return (1 + (self.alternative == "two-sided")) / (self.permutations + 1)
+
+    def sided(self, tails: Floats) -> Floats:
+        greater, less = tails
         if self.alternative == "two-sided":
             return np.minimum(2 * np.minimum(greater, less), 1.0)
         return greater if self.alternative == "greater" else less

@@ -61,7 +61,7 @@ def read_variable(
         name, text = expression, _as_response(expression, table)
     else:
         name = _name_of(expression, table)
-        text, context = f"`{name}`", {name: _over_rows(expression, table, data)}
+        text, context = f"`{name}`", {name: _over_rows(expression, name, table, data)}
     design = build_design(
         f"{text} ~ 1", data, W, index=index, missing=missing, extras=extras, context=context
     )
@@ -94,7 +94,7 @@ def _name_of(values: Any, table: Table) -> str:
     return name
 
 
-def _over_rows(values: Any, table: Table, data: Any) -> Any:
+def _over_rows(values: Any, name: str, table: Table, data: Any) -> Any:
     """A value for each row. A Series over some of the rows, as residuals are, lacks the others."""
     rows = table.row_index
     if isinstance(values, pd.Series) and len(values) < len(rows):
@@ -109,4 +109,4 @@ def _over_rows(values: Any, table: Table, data: Any) -> Any:
     if isinstance(values, pd.Series) and not isinstance(data, pd.DataFrame):
         numbered = values.index.sort_values().equals(rows)
         values = values.sort_index() if numbered else values
-    return pd.Series(table.outside(values, "given as the variable"), index=rows)
+    return pd.Series(table.outside(values, repr(name)), index=rows)

@@ -12,7 +12,7 @@ from scipy import sparse
 from spatialpanel._typing import Floats, Integers
 from spatialpanel.api import caller_variables
 from spatialpanel.errors import DataError, ModelError, check_flag, check_whole, listing
-from spatialpanel.explore.bands import Band, coordinate_columns, locate_units, make_bands
+from spatialpanel.explore.bands import Band, coordinate_columns, locate_units, make_bands, metric_of
 from spatialpanel.explore.stacks import as_grid
 from spatialpanel.explore.variable import read_variable
 from spatialpanel.panel.layout import Panel
@@ -61,7 +61,7 @@ def variogram(
     a cross-section; or by ``time_lag`` and ``bin``, where bin 0 pairs a unit with itself. The
     columns are ``semivariance``, the band's ``lower`` and ``upper`` edges, and the mean
     ``distance`` and number of its ``pairs``. A band without pairs has no row. ``attrs`` has the
-    name of the ``"variable"``.
+    name of the ``"variable"`` and of the ``"metric"``.
     """
     check_flag("pooled", pooled)
     context = caller_variables() if context is None else context
@@ -71,7 +71,8 @@ def variogram(
     )
     panel = found.panel
     lags = _periods_apart(panel, time_lags)
-    bands = make_bands(locate_units(found, coordinates, metric), bins, cutoff)
+    points = locate_units(found, coordinates, metric)
+    bands = make_bands(points, bins, cutoff)
     same = sparse.csr_array(sparse.eye_array(panel.n_units))
     same.data[:] = 0.0
     bands.insert(0, Band(0.0, 0.0, same))
@@ -83,7 +84,7 @@ def variogram(
         totals = np.array([[each.sum(axis=1) for each in by_lag] for by_lag in sums])
         curves = pd.RangeIndex(len(lags), name=None if time_lags is None else "time_lag")
         table = _table(totals.transpose(0, 2, 1), curves, bands)
-    table.attrs.update(variable=found.name)
+    table.attrs.update(variable=found.name, metric=metric_of(points))
     return table
 
 

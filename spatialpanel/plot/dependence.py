@@ -69,7 +69,7 @@ def correlogram(
             handles = _tests(ax, x, rows, alpha, reach)
         else:
             handles += ax.plot(x, rows["statistic"], ".-", color=colour, label=str(label))
-    xlabel = "Distance" if by_distance else "Order of neighbour"
+    xlabel = _distance(table) if by_distance else "Order of neighbour"
     name_axes(ax, xlabel, _statistic(table) + _when(period))
     _curve_legend(ax, handles, table if len(curves) > 1 else None)
     return ax
@@ -98,7 +98,7 @@ def variogram(table: pd.DataFrame, fit: Any = None, *, period: Any = None, ax: A
             handles += model if single else []
     ax.update_datalim([(0.0, 0.0)])
     ax.autoscale_view()
-    name_axes(ax, "Distance", "Semivariance" + _of(table) + _when(period))
+    name_axes(ax, _distance(table), "Semivariance" + _of(table) + _when(period))
     if len(handles) > 1:
         _curve_legend(ax, handles, None if single else table)
     return ax
@@ -180,6 +180,10 @@ def _curve_legend(ax: Any, handles: list[Any], table: pd.DataFrame | None) -> No
 
 def _statistic(table: pd.DataFrame) -> str:
     return str(table.attrs.get("statistic", "Statistic")) + _of(table)
+
+
+def _distance(table: pd.DataFrame) -> str:
+    return "Distance (km)" if table.attrs.get("metric") == "great-circle" else "Distance"
 
 
 def _of(table: pd.DataFrame) -> str:

@@ -179,11 +179,54 @@ def test_planted_clusters_and_outliers_get_their_labels(name, labels):
     )
 
 
-@pytest.mark.parametrize("name", ["geary", "local_moran"])
-def test_permutations_depend_on_the_seed_and_not_on_the_workers(produc, name):
+def one_patch():
+    """A map of 2,500 units on which 25 stand out together."""
+    x = np.random.default_rng(0).normal(size=(50, 50))
+    x[10:15, 10:15] += 6
+    return dense.long(x.reshape(-1, 1) + 10), sp.weights.lattice(50, 50)
+
+
+@pytest.mark.parametrize("name", ["local_moran", "local_getis_ord"])
+def test_by_default_a_small_cluster_on_a_large_map_survives_false_discovery_control(name):
+    table = getattr(explore, name)("x", *one_patch())
+    found = (table["cluster"] != "not significant").to_numpy().reshape(50, 50)
+    assert found[11:14, 11:14].all() and found.sum() - found[9:16, 9:16].sum() <= 2
+    assert table["pvalue"].min() == 2 / 100_000
+
+
+def test_too_few_permutations_to_find_a_cluster_give_a_warning():
+    with pytest.warns(sp.InferenceWarning, match="below 0.002.* any cluster in time 0"):
+        table = explore.local_moran("x", *one_patch(), permutations=999)
+    assert (table["cluster"] == "not significant").all()
+    plain = explore.local_moran("x", *one_patch(), permutations=999, fdr=False)
+    assert plain["pvalue"].equals(table["pvalue"])
+
+
+def test_more_draws_go_only_to_small_pvalues_and_leave_them_uniform():
+    data = dense.long(np.random.default_rng(2).lognormal(size=(900, 20)))
+    W = sp.weights.lattice(30, 30)
+    refined = explore.local_moran("x", data, W)["pvalue"]
+    first = explore.local_moran("x", data, W, permutations=999)["pvalue"]
+    assert refined[first > 0.02].equals(first[first > 0.02]) and refined.min() < first.min()
+    for level in (0.05, 0.01, 0.001):
+        expected = level * len(data)
+        assert abs((refined <= level).sum() - expected) < 4 * expected**0.5
+
+
+def test_no_more_is_drawn_where_the_small_pvalues_are_all_discoveries():
+    data, W = dense.long(np.arange(900.0)[:, None]), sp.weights.lattice(30, 30, "queen")
+    pd.testing.assert_frame_equal(
+        explore.local_moran("x", data, W), explore.local_moran("x", data, W, permutations=999)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("geary", 199), ("local_moran", 199), ("local_moran", "auto")]
+)
+def test_permutations_depend_on_the_seed_and_not_on_the_workers(produc, name, count):
     def run(**options):
         function = getattr(explore, name)
-        return function("pcap", produc.data, produc.W, index=INDEX, permutations=199, **options)
+        return function("pcap", produc.data, produc.W, index=INDEX, permutations=count, **options)
 
     with ThreadPoolExecutor(3) as pool:
         pd.testing.assert_frame_equal(run(executor=pool), run(), check_exact=True)

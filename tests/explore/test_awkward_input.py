@@ -118,7 +118,7 @@ def test_a_cross_section_needs_only_its_unit_column(produc):
     [
         ("moran", "gsp ~ emp", {}, "not one variable"),
         ("moran", "state", {}, "needs numbers"),
-        ("moran", [1, 2], {}, "816 rows"),
+        ("moran", [1, 2], {}, "'values' must have one value for each of the data's 816 rows"),
         ("moran", "gsp", {"index": None}, "Say which columns"),
         ("moran", "gsp", {"W": None}, "needs spatial weights"),
         ("moran", "gsp", {"W": np.zeros((48, 48))}, "no unit has a neighbour"),
@@ -131,6 +131,7 @@ def test_a_cross_section_needs_only_its_unit_column(produc):
         ("local_getis_ord", "unemp - 5", {}, "natural zero"),
         ("local_getis_ord", "state == 'OHIO'", {}, "only one unit"),
         ("local_moran", "gsp", {"alpha": 5}, "between 0 and 1"),
+        ("local_moran", "gsp", {"permutations": "many"}, "'auto'"),
         ("correlogram", "gsp", {"W": None}, "either by order"),
         ("correlogram", "gsp", {"cutoff": 3}, "either by order"),
         ("correlogram", "gsp", {"order": 10**9}, "less than the number of units"),

@@ -117,3 +117,11 @@ def explored(name, **options):
 def test_a_table_of_another_kind_is_refused(draw, message):
     with pytest.raises(sp.SpatialPanelError, match=message):
         draw()
+
+
+@pytest.mark.parametrize("name", ["variogram", "correlogram"])
+@pytest.mark.parametrize(("metric", "label"), [(None, "Distance (km)"), ("euclidean", "Distance")])
+def test_distances_on_the_globe_are_labelled_in_kilometres(produc, name, metric, label, ax):
+    options = {"coordinates": produc.coordinates, "metric": metric, "index": ("state", "year")}
+    table = getattr(sp.explore, name)("unemp", produc.data, pooled=True, **options)
+    assert getattr(sp.plot, name)(table, ax=ax).get_xlabel() == label
