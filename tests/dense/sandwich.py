@@ -29,10 +29,14 @@ def kernel_sandwich(dense, p, K, cells):
     Q = F.T @ dense.projector(p) @ F / p["sigma2"]
     Z = np.eye(cells.max() + 1)[cells]
     apart = 1 - Z.T @ K @ Z / np.outer(Z.sum(axis=0), Z.sum(axis=0))
-    scores, pairs = [], []
+    scores, pairs, R = [], [], dense.eye
+    if any(name.endswith("time") for name in dense.fixed):  # The scores ignore the periods' means.
+        D = dummies(dense.data, "time")
+        R = R - D @ np.linalg.pinv(D)
     for name, (a, _) in dense.score_forms(p).items():
         change = slope(lambda q: q["sigma2"] * dense.omega(q), p, name)
-        M = inv(F) @ (G @ S + S @ G.T if name == "lambda" else change) @ inv(F).T
+        change = G @ S + S @ G.T if name == "lambda" else change
+        M = inv(F) @ (change if name == "sigma2" else R @ change @ R) @ inv(F).T
         scores.append(F.T @ a * e + (e * (M @ e) - np.diag(M @ Q)) / 2)
         pairs.append(Z.T @ (M * np.outer(e, e)) @ Z)
     scores = np.array(scores).T - np.mean(scores, axis=1)

@@ -9,7 +9,6 @@ further term tr(ΠG_p P(G_qΩ + Ω_q)), with P = I − ΩΠ, and their covarianc
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,6 +24,7 @@ from spatialpanel.estimators.mixed import Mixed
 from spatialpanel.estimators.probes import is_exact, probe_count, signed_probes
 from spatialpanel.estimators.probing import row_colours
 from spatialpanel.estimators.robust.meat import MOST_PROBES, meat
+from spatialpanel.estimators.robust.sandwich import quadratic_forms
 from spatialpanel.estimators.robust.settings import Dependence
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.estimators.sample import stack
@@ -187,11 +187,10 @@ class Scores:
         whiten, sigma = Whitener(covariance), np.sqrt(self._solution.sigma2)
         errors = whiten(self._solution.residuals) / sigma
 
-        def form(change: Change, values: Floats) -> Floats:
-            return whiten(self._all.slopes([change], whiten.transposed(values))[1][0])
+        def derivative(change: Change, values: Floats) -> Floats:
+            return self._all.slopes([change], values)[1][0]
 
-        forms: list[Callable[[Floats], Floats]] = [partial(form, c) for c in self._changes]
-        forms.append(lambda values: values)
+        forms = quadratic_forms(model, whiten, [partial(derivative, c) for c in self._changes])
         rows = len(errors)
         count = rows if is_exact(rows, rows) else min(probe_count(rows), MOST_PROBES)
         z = signed_probes(row_colours(model, True, strata=False, count=count), model.seed)

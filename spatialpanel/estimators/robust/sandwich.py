@@ -14,10 +14,11 @@ from scipy import linalg
 from spatialpanel._typing import Floats
 from spatialpanel.estimators.information import Information
 from spatialpanel.estimators.likelihood import Solution
+from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probes import is_exact, probe_count, signed_probes
 from spatialpanel.estimators.probing import row_colours
 from spatialpanel.estimators.robust.meat import MOST_PROBES, meat
-from spatialpanel.estimators.robust.settings import Dependence
+from spatialpanel.estimators.robust.settings import Dependence, nested
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.estimators.sample import stack
 from spatialpanel.estimators.traces import Map, difference, neighbours, spatial_derivative
@@ -53,6 +54,30 @@ def all_row_probes(solution: Solution) -> Floats:
     return signed_probes(row_colours(model, True, strata=False, count=count), model.seed)
 
 
+def quadratic_forms(model: Model, whiten: Whitener, derivatives: list[Map]) -> list[Map]:
+    """The M of each score ½ ε′Mε, for these Ω_j and then for log σ².
+
+    Near a pole, Ω_j is large along the periods' means. Period effects take that part out of the
+    score, but not out of the rows' shares in it, where it would count as variance.
+    """
+    panel = model.design.panel
+    timed = any(
+        effect.slope is None and nested(effect.grouping.codes, panel.period)
+        for effect in model.fixed.effects
+    )
+
+    def centred(values: Floats) -> Floats:
+        if not timed:
+            return values
+        means = np.add.reduceat(values, panel.starts[:-1]) / np.diff(panel.starts)[:, None]
+        return np.asarray(values - means[panel.period])
+
+    def whitened(derivative: Map, values: Floats) -> Floats:
+        return whiten(centred(derivative(centred(whiten.transposed(values)))))
+
+    return [*(partial(whitened, d) for d in derivatives), lambda values: values]
+
+
 def kernel_meat(solution: Solution, found: Information, dependence: Dependence) -> Floats:
     model, sigma = solution.model, np.sqrt(solution.sigma2)
     whiten = Whitener(solution.covariance)
@@ -64,11 +89,7 @@ def kernel_meat(solution: Solution, found: Information, dependence: Dependence) 
     derivatives = covariance_derivatives(solution)
     if not derivatives:
         return meat(model, dependence, scores)
-
-    def whitened(derivative: Map, values: Floats) -> Floats:
-        return whiten(derivative(whiten.transposed(values)))
-
-    quadratic: list[Map] = [*(partial(whitened, d) for d in derivatives), lambda values: values]
+    quadratic = quadratic_forms(model, whiten, derivatives)
     # The residuals are Qε for a projector Q, so ε_i (Mε)_i has the mean (MQ)_ii.
     z = all_row_probes(solution)
     projected = z
