@@ -41,6 +41,11 @@ DESIGNS = {
         {"lambda": 0.4, "W(x)": 0.8, "decay": 2.0},
         {"W": sp.EstimatedWeights(PLACE)},
     ),
+    "inverse-cluster": Design(
+        f"{DURBIN} | fe(unit, time)",
+        {"lambda": 0.4, "W(x)": 0.8, "decay": 2.0},
+        {"W": sp.EstimatedWeights(PLACE), "vcov": "cluster"},
+    ),
     "spectral": Design(
         f"{DURBIN} | fe(unit, time)",
         {"lambda": 0.5, "W(x)": 1.5, "decay": 10.0},

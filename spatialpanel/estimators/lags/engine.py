@@ -44,6 +44,16 @@ def fit_lags(
     variances: Sequence[Parameter] = (),
 ) -> LagsEstimate:
     """Fit ``model`` with these lags in place of its own; the package's docstring has details."""
+    plain = replace(model, design=replace(model.design, spatial_lag=False), lag=None)
+    return LagsML(family_of(model, lags, groups, variances)).estimate(plain, vcov)
+
+
+def family_of(
+    model: Model,
+    lags: Mapping[Parameter, PanelWeights],
+    groups: Integers | None,
+    variances: Sequence[Parameter],
+) -> Family:
     design = replace(model.design, spatial_lag=False)
     weights = {**design.weights, **{p.name: matrix for p, matrix in lags.items()}}
     source, fixed = replace(design, weights=weights), model.fixed
@@ -56,8 +66,7 @@ def fit_lags(
     errors = replace(model.errors, design=source, fixed=fixed)
     base = replace(model, design=source, fixed=fixed, lag=None, errors=errors)
     named = tuple(Lag(p, p.name, f"the lag of {p.name}") for p in lags)
-    family = Family(source, base, named, variances=tuple(variances))
-    return LagsML(family).estimate(replace(model, design=design, lag=None), vcov)
+    return Family(source, base, named, variances=tuple(variances))
 
 
 @dataclass(frozen=True, eq=False)

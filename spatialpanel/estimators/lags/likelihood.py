@@ -169,7 +169,7 @@ class Likelihood:
         lam: Floats = np.zeros(m)
         for _ in range(6):
             penalty = self._share * self.ssr(r, lam) / self.n * own.curvature
-            lam = np.linalg.solve(gram[:m, :m] + penalty, gram[:m, m])
+            lam[:] = np.linalg.solve(gram[:m, :m] + penalty, gram[:m, m])
         floor = 0.95 * self.axes[0].value(self.axes[0].limits[0])
         while lam[0] < floor or not own.admissible(lam / 0.95):
             lam *= 0.9

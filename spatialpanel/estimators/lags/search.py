@@ -109,15 +109,32 @@ def _line(f: Likelihood, x: Floats, j: int, density: int) -> list[Floats]:
 
 def _centre(f: Likelihood, peak: Peak) -> Peak:
     """From a peak to the nearby root of the centred scores, with ℓ in full as its value."""
-    settled = not f.adjusted
+    settled, start, moves = not f.adjusted, peak.x, list[Floats]()
     for _ in range(0 if settled else _MAX_ROUNDS):
-        objective, before = f.centred(peak.x), peak.x
+        objective, before = f.centred(start), start
         peak = climb(objective, f.axes, before)
         # A decay on which ℓ is flat may drift for ever, so a tiny gain ends the rounds too.
         if np.abs(peak.x - before).max() < 1e-5 or peak.value - objective(before) < 1e-10:
             settled = True
             break
+        start, moves = peak.x, [*moves, peak.x - before]
+        if len(moves) == 2:
+            start, moves = _leap(f, start, *moves), []
     return replace(peak, value=f.height(peak.x), converged=peak.converged and settled)
+
+
+def _leap(f: Likelihood, x: Floats, earlier: Floats, latest: Floats) -> Floats:
+    """Where moves that shrink like these two would end (Aitken), if that is well inside.
+
+    Near a pole that the fixed effects nearly cancel, each round gains only a little.
+    """
+    rate = min(float(earlier @ latest / (earlier @ earlier)), 0.98)
+    lower, upper = np.array([axis.limits for axis in f.axes]).T
+    for share in (1.0, 0.3, 0.1) if rate > 0 else ():
+        move = share * rate / (1 - rate) * latest
+        if np.abs(move).max() < 1 and np.isfinite(f(np.clip(x + 2 * move, lower, upper))):
+            return np.asarray(np.clip(x + move, lower, upper))
+    return x
 
 
 def _is_pole(f: Likelihood, x: Floats) -> bool:

@@ -34,7 +34,7 @@ class Moments:
         self.rhos, self.gains = np.zeros(system.count("error")), np.zeros((system.size, 3))
         self.boundary: list[str] = []
         for j in range(len(self.rhos)):
-            members = np.flatnonzero(self._owner == j)
+            members = np.flatnonzero(self._owner == j).tolist()
             weights = scale[members] ** -2.0 / len(members)
             observed = np.tensordot(weights, [self._observed(g) for g in members], 1)
             # The first form is I, so its products with the others are their traces.

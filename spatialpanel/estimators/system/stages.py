@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spatialpanel._typing import Floats
+from spatialpanel._typing import Floats, Integers
 from spatialpanel.errors import InferenceWarning, ModelError, listing
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.moments.iv import REDUNDANT, independent
@@ -166,7 +166,7 @@ class _Stage:
             basis, np.eye(len(sigma))[:, equation], linalg.solve_triangular(r, q.T @ root)
         )
 
-    def _moments(self, sigma: Floats) -> tuple[Floats, Floats, Floats]:
+    def _moments(self, sigma: Floats) -> tuple[Floats, Integers, Floats]:
         """All instruments, the equation of each, and R with R′R = V⁻¹."""
         basis = np.hstack(self.spans)
         equation = np.repeat(np.arange(len(sigma)), [U.shape[1] for U in self.spans])

@@ -76,10 +76,14 @@ class _System(Reading):
     def impacts(self, asked: ImpactRequest) -> Impacts:
         system = self.estimate.system
         found = parts.stacked_impacts(self.estimate, system.parts, self._each, asked)
-        if not feedback(system):
-            return found
-        note = "Each equation holds the other responses fixed, so their feedback is not included."
-        return replace(found, notes=(*found.notes, note))
+        notes, lams = [], [p.name for p in self.estimate.parameters if p.role == "lag"]
+        if edge := [name for name in lams if name in self.estimate.boundary]:
+            notes.append(f"These impacts are unreliable: {listing(edge)} is on the boundary.")
+        if feedback(system):
+            notes.append(
+                "Each equation holds the other responses fixed, so their feedback is not included."
+            )
+        return replace(found, notes=(*found.notes, *notes))
 
     def effects(self, centered: bool, alpha: float) -> pd.DataFrame:
         each = self.equations().items()

@@ -1,5 +1,7 @@
 """The region of λ, sparse paths, invariances, warnings and refusals."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -250,3 +252,24 @@ def test_predictions_keep_to_the_fitted_units_and_weights(decaying):
     with pytest.warns(sp.DroppedWarning):
         expected = given.predict(some)
     assert_allclose(result.predict(some), expected, atol=1e-4)
+
+
+@pytest.fixture
+def states(produc):
+    formula = "log(gsp) ~ W(log(gsp)) + log(pcap) + log(emp) + W(log(emp)) | fe(state, year)"
+    return partial(sp.fit, formula, produc.data.join(produc.coordinates, on="state"))
+
+
+def test_the_centred_scores_are_solved_near_a_pole_that_period_effects_nearly_cancel(states):
+    result = states(sp.EstimatedWeights(("lon", "lat"), standardize="spectral"))
+    given = states(result.fitted_weights()["decay"])
+    assert result.converged and result.params["lambda"] > 0.85
+    assert ((given.params - result.params) / given.bse).abs().max() < 0.01
+
+
+def test_a_pole_that_period_effects_cancel_does_not_inflate_robust_errors(states):
+    estimated = sp.EstimatedWeights(("lon", "lat"))
+    result = states(estimated)
+    assert result.params["lambda"] > 0.95
+    for W in (estimated, result.fitted_weights()["decay"]):
+        assert (states(W, vcov="robust").bse / states(W).bse).between(0.7, 1.5).all()

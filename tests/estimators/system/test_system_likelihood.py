@@ -212,6 +212,7 @@ def test_an_estimate_at_the_end_of_its_range_warns():
         res = period_fit(1, 0, data, weights, " | fe(time)", covariance="diagonal")
     assert res.converged
     assert res.equations()[0].boundary == ("lambda",)
+    assert "is on the boundary" in res.impacts().notes[-1]
 
 
 def test_probed_traces_are_close_to_exact_ones(monkeypatch):
