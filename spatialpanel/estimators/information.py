@@ -46,12 +46,12 @@ def information(model: Model, solution: Solution) -> Information:
     instrument, slope = None, np.zeros(k)
     if model.lag is not None:
         # Wy = G(Xβ + Dα) + Gu, and Wy is already among the demeaned columns.
-        sample = solution.sample
-        instrument = model.lag.multiply(solution.lam, solution.residuals)
-        np.subtract(sample.combine(np.eye(k + 1)[k]), instrument, out=instrument)
-        slope = inverse @ (inverse.T @ sample.cross(solution.project(instrument))[:k])
-        instrument -= sample.combine(slope)
-        mean = instrument @ solution.project(instrument) / sigma2
+        instrument = np.ascontiguousarray(model.lag.multiply(solution.lam, solution.residuals))
+        np.negative(instrument, out=instrument)
+        cross = solution.sample.cross(_add(solution, instrument, np.eye(k + 1)[k]))
+        slope = inverse @ (inverse.T @ cross[:k])
+        projected = _add(solution, instrument, -slope)
+        mean = instrument @ projected / sigma2
         variance[0, 0] += mean
         hessian[0, 0] += mean
     bread, known = _invert(hessian, solution)
@@ -60,6 +60,16 @@ def information(model: Model, solution: Solution) -> Information:
     influence[:k, k:] = -slope[:, None] * bread[0]
     full[:k, :k], full[k:, k:] = np.eye(k) / sigma2, variance
     return Information(influence[:-1], full, instrument, np.array([True] * k + [*known[:-1]], bool))
+
+
+def _add(solution: Solution, vector: Floats, coefficients: Floats) -> Floats:
+    """Add a combination of the demeaned columns to ``vector``, and return Π times the sum.
+
+    It works in place, since this is where a long panel's memory peaks. Π ignores the demeaning.
+    """
+    solution.sample.add_to(vector, coefficients)
+    solution.model.fixed.demean(vector[:, None])
+    return solution.project(vector) if len(solution.theta) else solution.model.weighted(vector)
 
 
 def _invert(hessian: Floats, solution: Solution) -> tuple[Floats, Booleans]:

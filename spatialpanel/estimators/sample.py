@@ -34,6 +34,10 @@ class Sample:
         """Z @ coefficients, over as many leading columns as there are coefficients."""
         return self.values @ (self.basis[:, : len(coefficients)] @ coefficients)
 
+    def add_to(self, vector: Floats, coefficients: Floats) -> None:
+        """Add ``combine(coefficients)``, give or take fixed effects, to a contiguous vector."""
+        vector += self.combine(coefficients)
+
     def cross(self, vector: Floats) -> Floats:
         """Z′ vector, for a vector that is orthogonal to the dummies."""
         return self.basis.T @ (self.values.T @ vector)
@@ -90,6 +94,10 @@ class StreamedSample(Sample):
                 linalg.blas.daxpy(column, out[:, j], a=row[j])
         self.values.fixed.demean(out)
         return out[:, 0] if coefficients.ndim == 1 else out[:, : coefficients.shape[1]]
+
+    def add_to(self, vector: Floats, coefficients: Floats) -> None:
+        for column, coefficient in zip(self.values.columns, coefficients, strict=False):
+            linalg.blas.daxpy(column, vector, a=coefficient)
 
     def cross(self, vector: Floats) -> Floats:
         return np.array([column @ vector for column in self.values.columns])

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from spatialpanel.errors import DataError, WeightsError, listing
 from spatialpanel.formula.assemble import assemble, effect_columns, gather_matrices, read_inputs
 from spatialpanel.formula.bind import Binder
@@ -75,13 +77,25 @@ def build_design(
     sample, learned = Sample(panel, columns), Learned()
     recipe = partial(StoredFormula, model, found, declared_order(table, found), sample, learned)
     try:
-        return assemble(model, sample, inputs, learned, recipe)
+        design = assemble(model, sample, inputs, learned, recipe)
     except WeightsError as error:
         if _seems_swapped(found, matrices.get(MAIN), panel):
             raise WeightsError(
                 f"W fits {found.time!r}, not {found.unit!r}. {found.swapped()}"
             ) from error
         raise
+    _share(columns, design)
+    return design
+
+
+def _share(columns: dict[str, Any], design: Design) -> None:
+    """Where the design has a data column unchanged, the recipe keeps that and not its own copy."""
+    made = {design.response: design.y}
+    made |= {column.name: design.X[:, j] for j, column in enumerate(design.columns)}
+    for name in columns.keys() & made.keys():
+        own, same = columns[name], made[name]
+        if isinstance(own, np.ndarray) and own.dtype == same.dtype and np.array_equal(own, same):
+            columns[name] = same
 
 
 def _seems_swapped(index: PanelIndex, W: Any, panel: Panel) -> bool:

@@ -81,6 +81,7 @@ def fill(
                 endogenous.append(len(columns))
             matrix[:, len(columns)] = values
             columns.append(column)
+            del values  # or it would be held while the next run's are made
     repeated = [name for name, count in Counter(c.name for c in columns).items() if count > 1]
     if repeated:
         raise FormulaError(

@@ -65,7 +65,8 @@ def test_shared_probes_move_estimates_and_errors_very_little(terms, missing, mon
     assert 0 < (result.bse / exact.bse - 1).abs().max() < 1e-3
 
 
-def test_a_long_panel_peaks_below_three_times_its_columns_and_recovers_its_parameters():
+def test_a_long_panel_and_its_fit_stay_below_three_times_the_columns(monkeypatch):
+    monkeypatch.setattr(lag, "_BLOCK", 100_000)  # as small a share as at full size
     W, periods, rng = sp.weights.lattice(30, 30).standardize("row"), 2500, np.random.default_rng(0)
     x1, x2, noise = rng.normal(size=(3, W.n, periods))
     y = np.linalg.solve(np.eye(W.n) - 0.4 * W.sparse, x1 - x2 + 0.5 * W.sparse @ x1 + noise)
@@ -75,7 +76,7 @@ def test_a_long_panel_peaks_below_three_times_its_columns_and_recovers_its_param
     result = sp.fit("y ~ x1 + x2 + W(x1 + x2 + y) | fe(unit, time)", data, W)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 3 * 6 * y.nbytes
+    assert data.memory_usage().sum() + peak < 3 * 6 * y.nbytes
     assert np.abs((result.params - [1, -1, 0.5, 0, 0.4]) / result.bse).max() < 3.5
 
 
