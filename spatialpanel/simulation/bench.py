@@ -61,6 +61,9 @@ class Bench:
         self._absent = self._add_regressors(formulas)
 
     def scenario(self, truth: Truth) -> Scenario:
+        if not truth.first_stages:
+            why = "without endogenous regressors from outside the model, as in '... | d ~ z'"
+            self.request.refuse(("endogeneity",), why)
         return Scenario(truth, self.frame, self.arguments)
 
     def _outcome(self, formula: Formula) -> str:
@@ -123,11 +126,8 @@ class Bench:
         )
         effects = fixed_effects(design, Table(self.frame), request.effects, sigma or 1.0, self._rng)
         effects += common_component(design, request.factors, sigma or 1.0, self._rng)
-        stage = None
-        if (regression := regress(model, self._absent)) is None:
-            request.refuse(("endogeneity",), "without endogenous regressors, as in '... | d ~ z'")
-        else:
-            stage = FirstStage.correlated(regression, request.endogeneity)
+        regression = regress(model, self._absent, self._outcomes)
+        stage = regression and FirstStage.correlated(regression, request.endogeneity)
         equation = Equation(model, beta, spread, shocks, effects, stage, self._start(design))
         equation.check()
         if not response_lags(design):

@@ -75,7 +75,8 @@ def simulate(
         The correlation of each endogenous regressor's own error with the innovation; by default
         0.5. Those regressors are drawn too, and need not be in the data.
     dispersion
-        With ``RandomCoefficients()``: by term, the standard deviation of the units' coefficients.
+        By term, the standard deviation of the units' own coefficients, as ``RandomCoefficients``
+        and the CCE estimators assume.
     start
         For a dynamic model: the response's column in the rows that only feed lags, as a number
         or a column's name. By default these come from a burn-in, which needs a stable model.

@@ -11,6 +11,7 @@ import numpy as np
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.model import Model
+from spatialpanel.formula.design import Design
 from spatialpanel.simulation.first_stage import FirstStage
 from spatialpanel.simulation.inverse import Inverse
 from spatialpanel.simulation.recursion import BurnIn, Recursion, response_lags
@@ -70,20 +71,28 @@ class Equation:
         """The columns that given errors and endogenous regressors lead to."""
         model = self._with(regressors)
         design, right = model.design, self._trend(model, self._static) + u
-        if response_lags(design):
-            same = model is self.model
-            recursion = self.recursion if same else Recursion(design, self.inverse, self.spread)
-            column = recursion.run(right, self.by_row, self.start, burn_in)
-        else:
-            coder, column = coder_of(design), self.start.copy()
-            values = self.inverse(self.spread(right), lambda expr: on_design(coder, expr))
-            column[np.s_[:] if coder.keep is None else coder.keep] = values
+        if not response_lags(design):
+            return {**regressors, **self.columns(self.spread(right), design)}
+        same = model is self.model
+        recursion = self.recursion if same else Recursion(design, self.inverse, self.spread)
+        column = recursion.run(right, self.by_row, self.start, burn_in)
         return {**regressors, self.inverse.column: on_table(design, column)}
+
+    def trend(self, regressors: Columns) -> Floats:
+        """Xβ + effects, with these values of the endogenous regressors."""
+        return self._trend(self._with(regressors), self.beta)
+
+    def columns(self, y: Floats, design: Design) -> Columns:
+        """The response's column, from a static model's response as the formula writes it."""
+        coder, column = coder_of(design), self.start.copy()
+        values = self.inverse(y, lambda expr: on_design(coder, expr))
+        column[np.s_[:] if coder.keep is None else coder.keep] = values
+        return {self.inverse.column: on_table(design, column)}
 
     def response(self, rng: np.random.Generator) -> Floats:
         """A draw of y itself on the design's rows, for a model in which nothing is made from it."""
         u = self.shocks.draw(rng).total if self.resampled is None else self.resampled(rng)[0]
-        return self.spread(self._trend(self.model, self.beta) + u)
+        return self.spread(self.trend({}) + u)
 
     def written(self, columns: Columns) -> Floats:
         """The response of a draw as the formula writes it, over the caller's rows."""

@@ -18,7 +18,6 @@ from spatialpanel.estimators.gmm import GMM
 from spatialpanel.formula.kept import Kept
 from spatialpanel.parallel import generator, recorded_warnings
 from spatialpanel.parallel.job import private_copy
-from spatialpanel.results.results import Results
 from spatialpanel.simulation.equation import Equation
 from spatialpanel.simulation.families import fitted_truth
 from spatialpanel.simulation.fitted import settings
@@ -80,25 +79,18 @@ class _Refitted:
     fit: Estimate
 
     def __call__(self, rng: np.random.Generator) -> Estimate:
-        y = self.truth.responses(self.truth.draw(rng))
-        return Results(private_copy(self.fit)).refit(y)._estimate
+        return self.truth.refit(private_copy(self.fit), self.truth.draw(rng))
 
 
 def _is_reusable(fit: Estimate) -> bool:
-    """Whether the fit's model is the formula's as it was compiled."""
-    plain = type(settings(fit).get("method")).__name__ not in ("Regimes", "Expansion")
-    single = not isinstance(fit, Extended) or fit.reader == "unitwise"
-    return fit.again is not None and plain and single
+    """Whether the fit's one model holds all that depends on the data."""
+    return fit.again is not None and (not isinstance(fit, Extended) or fit.reader == "unitwise")
 
 
 def _again(truth: Truth, fit: Estimate) -> Experiment:
     if _is_reusable(fit):
         return _Reused(truth, fit)
-    if truth.equation.first_stage is not None:
-        raise ModelError(
-            "A fit of this family cannot be repeated with its endogenous regressors drawn anew. "
-            "Give monte_carlo the formula and the fit's params."
-        )
+    truth.check_refit()
     return _Refitted(truth, fit)
 
 
@@ -119,7 +111,7 @@ def resampler(fit: Estimate, kind: str) -> Experiment:
     truth = truth.bootstrapped(fit, wild=kind == "wild")
     dynamic = any(column.dynamic for column in (*design.columns, *design.instruments))
     averaged = design.common is not None and design.common.averaged
-    made = dynamic or averaged or truth.equation.first_stage is not None or isinstance(method, GMM)
+    made = dynamic or averaged or bool(truth.first_stages) or isinstance(method, GMM)
     if _is_reusable(fit) and not made:
         return _ResponseOnly(truth.equation, fit)
     truth.equation.check()

@@ -26,7 +26,7 @@ Past = Mapping[int, Floats]
 class _Term:
     """The columns at ``positions``: Π ``factors`` times ``rest``, lagged by ``matrices``."""
 
-    positions: slice
+    positions: list[int]
     factors: tuple[Expr, ...]
     rest: Floats
     matrices: tuple[str, ...]
@@ -38,13 +38,15 @@ class Feedback:
         #: by key and lag, the parts of the expressions that the response does not change
         self._known: dict[tuple[str, int], Any] = {}
         self.terms: list[_Term] = []
-        coder, plan = coder_of(design), recipe_of(design).assembled.plan
-        at = int(plan.intercept)
-        for run in plan.regressors:
-            positions = slice(at, at := at + len(run.base(coder)))
+        coder, assembled = coder_of(design), recipe_of(design).assembled
+        # Regimes put the formula's columns in another order, among others.
+        place = {column.name: j for j, column in enumerate(design.columns)}
+        at = int(assembled.plan.intercept)
+        for run in assembled.plan.regressors:
+            own = assembled.columns[at : (at := at + len(run.base(coder)))]
             factors = tuple(e for e, _ in run.scheme if self._outcome in e.variables)
             if factors:
-                lags, inner, _ = run.split()
+                (lags, inner, _), positions = run.split(), [place[c.name] for c in own]
                 others = tuple(pair for pair in run.scheme if pair[0] not in factors)
                 rest = [x for _, x in coder.product(others)] if others else [np.ones(len(design.y))]
                 matrices = tuple(wrapper.value for wrapper in lags)

@@ -47,7 +47,8 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """v = ε · ``loadings`` + e ``root``, for the equation's innovation ε and independent e."""
+    """v = ε ``loadings`` + e ``root``, with independent e. The innovations ε have a column for
+    each row of ``loadings``: the equation's own, or those of all the equations of a system."""
 
     regression: Regression
     loadings: Floats
@@ -59,28 +60,32 @@ class FirstStage:
         if not is_number(r) or not -1 <= r <= 1:
             raise ModelError(f"endogeneity={r!r} is a correlation, and must be from -1 to 1.")
         sizes = regression.deviations
-        return cls(regression, r * sizes, np.diag(np.sqrt(1 - r**2) * sizes))
+        return cls(regression, r * sizes[None], np.diag(np.sqrt(1 - r**2) * sizes))
 
     @classmethod
     def fitted(cls, regression: Regression, innovations: Floats) -> FirstStage:
         both = np.column_stack([innovations, regression.residuals])
         # The triangle of unit-length columns is the Cholesky factor of their correlations.
         root = np.linalg.qr(both / np.linalg.norm(both, axis=0), mode="r")
-        root = np.sign(root[0, 0]) * root[:, 1:] * regression.deviations
-        return cls(regression, root[0], root[1:])
+        m = both.shape[1] - len(regression.deviations)
+        rest = root[:, m:] * regression.deviations
+        return cls(regression, np.linalg.lstsq(root[:m, :m], rest[:m], rcond=None)[0], rest[m:])
 
     def draw(self, innovations: Floats, rng: np.random.Generator) -> Columns:
         own = rng.standard_normal(self.regression.mean.shape) @ self.root
-        return self.regression.columns(np.outer(innovations, self.loadings) + own)
+        return self.regression.columns(innovations.reshape(len(own), -1) @ self.loadings + own)
 
 
-def regress(model: Model, absent: Collection[str] = ()) -> Regression | None:
-    """None if only the response's past is endogenous: the recursion makes it so."""
+def regress(
+    model: Model, absent: Collection[str] = (), responses: Collection[str] = ()
+) -> Regression | None:
+    """None if all that is endogenous is made from the response's past, or from the ``responses``
+    of a system: the model itself makes it so."""
     design = model.design
     formula = recipe_of(design).model
-    outcome = formula.response.reads[0][0]
+    outcomes = {formula.response.reads[0][0], *responses}
     terms = [t for t in formula.regressors if term_key(t) in formula.endogenous]
-    terms = [t for t in terms if all(outcome not in factor.variables for factor in t)]
+    terms = [t for t in terms if not any(outcomes & factor.variables for factor in t)]
     if not terms:
         return None
     drawn: dict[str, Any] = {}
@@ -92,7 +97,7 @@ def regress(model: Model, absent: Collection[str] = ()) -> Regression | None:
                     "factors is endogenous by itself. Give it a column of its own."
                 )
             drawn[Inverse.of(term[0]).column] = term[0]
-    changing = {outcome, *drawn}
+    changing = {*outcomes, *drawn}
     X = design.X[:, [not changing & c.variables for c in design.columns]]
     Z = design.Z[:, [not changing & c.variables for c in design.instruments]]
     if not Z.shape[1]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -79,13 +80,14 @@ def equation(
     parameters: tuple[Floats, Spread, Floats, float | Floats],
     effects: Floats,
     innovations: Any = None,
+    responses: Collection[str] = (),
 ) -> Equation:
     """At β, the spread, θ and σ, starting from the observed values. ``innovations()`` gives the
     fitted ones, which only a model with endogenous regressors needs."""
     beta, spread, theta, sigma = parameters
     check_theta(model.errors, theta)
     shocks = Shocks(model.errors, model.errors.unpack(theta), sigma, parse_law(request.innovations))
-    regression, recipe = regress(model), recipe_of(model.design)
+    regression, recipe = regress(model, (), responses), recipe_of(model.design)
     stage = None if regression is None else FirstStage.fitted(regression, innovations())
     return Equation(model, beta, spread, shocks, effects, stage, _observed(recipe))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialpanel._typing import Floats
 from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.regimes.variation import VaryingFormula
 from spatialpanel.formula.assemble import _common, _response
 from spatialpanel.formula.coding import Coder
 from spatialpanel.formula.columns import fill
@@ -76,10 +77,13 @@ def with_columns(model: Model, columns: Mapping[str, Floats], response: bool = T
     if response:
         design = replace(design, y=_response(formula, coder, known=True))
     if touched or learned is not recipe_of(model.design).learned:
-        X = fill(plan.regressors, plan.intercept, formula, coder)[0]
-        Z = fill(plan.instruments, False, formula, coder)[0]
+        X, names, endogenous = fill(plan.regressors, plan.intercept, formula, coder)
+        Z, instruments, _ = fill(plan.instruments, False, formula, coder)
         common = _common(formula, plan, coder) if response else design.common
         design = replace(design, X=X, Z=Z, common=common)
+        if isinstance(recipe, VaryingFormula):
+            plain = replace(design, columns=names, endogenous=endogenous, instruments=instruments)
+            design = recipe.variation.expand(plain)
     return with_design(model, design)
 
 

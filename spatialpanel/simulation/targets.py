@@ -56,9 +56,9 @@ def true_impacts(truth: Truth, fitted: Estimate, horizon: Any) -> dict[Hashable,
     """
     if truth.estimate is None or not _same_response(truth, fitted):
         return {}
-    columns, stage = [c for d in truth.designs for c in d.columns], truth.equation.first_stage
+    columns = [c for d in truth.designs for c in d.columns]
     drawn = {truth.equation.inverse.column}
-    drawn |= {inverse.column for inverse in (stage.regression.inverses if stage else ())}
+    drawn |= {each.column for stage in truth.first_stages for each in stage.regression.inverses}
     if any(c.variables & drawn and c.variables - drawn and not c.response_lag for c in columns):
         return {}
     used = {name for column in columns for name in column.variables}

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpanel.errors import ModelError
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.formula.design import Design
+from spatialpanel.results.results import Results
 from spatialpanel.simulation.equation import Equation
+from spatialpanel.simulation.first_stage import FirstStage
 from spatialpanel.simulation.redesign import Columns
 from spatialpanel.simulation.wild import for_bootstrap
 
@@ -29,12 +32,23 @@ class Truth:
     def designs(self) -> list[Design]:
         return [self.equation.model.design]
 
+    @property
+    def first_stages(self) -> list[FirstStage]:
+        return [stage] if (stage := self.equation.first_stage) else []
+
     def draw(self, rng: np.random.Generator) -> Columns:
         return self.equation.draw(rng)
 
-    def responses(self, columns: Columns) -> Any:
-        """A draw as ``Results.refit`` takes it."""
-        return self.equation.written(columns)
+    def check_refit(self) -> None:
+        if self.first_stages:
+            raise ModelError(
+                "A fit of this family cannot be repeated with its endogenous regressors drawn "
+                "anew. Give monte_carlo the formula and the fit's params."
+            )
+
+    def refit(self, fit: Estimate, columns: Columns) -> Estimate:
+        """``fit`` again on a draw, where its one model does not hold all that it needs."""
+        return Results(fit).refit(self.equation.written(columns))._estimate
 
     def bootstrapped(self, fit: Estimate, wild: bool) -> Truth:
         """For the truth that ``fit`` gave, the one that its bootstrap draws from."""

@@ -12,9 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._typing import Floats
+from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors.estimate import FactorEstimate
 from spatialpanel.estimators.gmm import GMM
+from spatialpanel.estimators.lags.estimate import LagsEstimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.estimators.strata import Covariance
@@ -29,6 +31,11 @@ def for_bootstrap(equation: Equation, fit: Estimate, wild: bool) -> Equation:
     """The fitted equation, with errors as large as those that left the fit's residuals."""
     model, shocks = equation.model, equation.shocks
     lost = fit.n_incidental if isinstance(fit, FactorEstimate) else model.fixed.rank
+    if wild and isinstance(fit, LagsEstimate) and (ratios := fit.family.variances):
+        raise ModelError(
+            "Random signs leave each regime's sum of squares as it is, so the wild bootstrap "
+            f"gives no interval for {listing([p.name for p in ratios])}. Use kind='parametric'."
+        )
     if wild:
         lost += sum(p.role in ("regressor", "lag") for p in fit.parameters)
         return replace(equation, resampled=Wild.of(equation, fit.residuals, lost))
@@ -56,12 +63,14 @@ class Wild:
 
     def __call__(self, rng: np.random.Generator) -> tuple[Floats, Columns]:
         signs = self.signs(rng)
+        return self.errors(signs), self.regressors(signs)
+
+    def regressors(self, signs: Floats) -> Columns:
+        """One sign for both errors of a row keeps them correlated."""
         if self.first_stage is None:
-            return self.errors(signs), {}
-        # One sign for both errors of a row keeps them correlated.
+            return {}
         regression = self.first_stage.regression
-        v = regression.residuals * (signs * self.scale)[:, None]
-        return self.errors(signs), regression.columns(v)
+        return regression.columns(regression.residuals * (signs * self.scale)[:, None])
 
     def signs(self, rng: np.random.Generator) -> Floats:
         return 2.0 * rng.integers(2, size=len(self.scale)) - 1.0

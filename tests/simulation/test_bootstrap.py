@@ -159,7 +159,7 @@ def test_what_cannot_be_bootstrapped_is_refused(lag):
         ((lag.params,), "takes a fit"),
         ((lag, "pairs"), "choose one of 'wild', 'parametric'"),
         ((gmm,), "gives no model of them"),
-        ((cce,), "CCE fit"),
+        ((cce,), "lies in their spread"),
     ]:
         with pytest.raises(sp.ModelError, match=message):
             sp.bootstrap(*arguments)

@@ -45,12 +45,16 @@ class _Varying(Method):
                 f"not {method!r}. For another, write the interactions in the formula, as x:C(g)."
             )
 
-    def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+    def expand(self, model: Model) -> Model:
+        """The model with a column for each coefficient."""
         if model.design.common is not None:
             raise ModelError(f"{type(self).__name__} cannot be combined with common factors.")
-        if not isinstance(model.design.recipe, VaryingFormula):  # as it is in a refit
-            model = expanded(model, self._plan(model))
-        method = self.method
+        if isinstance(model.design.recipe, VaryingFormula):  # as it is in a refit
+            return model
+        return expanded(model, self._plan(model))
+
+    def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+        model, method = self.expand(model), self.method
         if isinstance(method, str):
             dynamic = any(column.dynamic for column in model.design.columns)
             method = GM() if method == "gm" else DynamicML() if dynamic else MaximumLikelihood()

@@ -23,12 +23,16 @@ from spatialpanel.simulation.truth import Scenario, Truth
 _BY_SETTINGS = {
     **dict.fromkeys(("MaximumLikelihood", "GM", "GMM"), "standard"),
     **dict.fromkeys(("DynamicML", "CommonFactors", "Bayes"), "standard"),
+    **dict.fromkeys(("Regimes", "Expansion"), "regimes"),
     "EstimatedWeights": "lags",
     "RandomCoefficients": "unitwise",
     "SUR": "system",
 }
-#: By ``reader``, for an estimate that is not in the standard form.
-_BY_READER: dict[str | None, str] = {"lags": "lags", "system": "system", "unitwise": "unitwise"}
+#: By ``Estimate.reader``, where the standard module will not do.
+_BY_READER: dict[str | None, str] = {
+    **{name: name for name in ("lags", "regimes", "system", "unitwise")},
+    "cce": "unitwise",
+}
 
 
 def scenario(request: Request) -> Scenario:
@@ -58,8 +62,10 @@ def _family_of(request: Request) -> str:
         name = type(request.W).__name__
     if name not in _BY_SETTINGS:
         raise ModelError(f"Simulation is not available for models fitted with {name}(...).")
-    if name != "RandomCoefficients":
-        request.refuse(("dispersion",), "without method=RandomCoefficients()")
+    if _BY_SETTINGS[name] == "standard" and request.dispersion is not None:
+        return "unitwise"
+    if _BY_SETTINGS[name] != "unitwise":
+        request.refuse(("dispersion",), f"with {name}(...)")
     return _BY_SETTINGS[name]
 
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from spatialpanel._typing import Floats
-from spatialpanel.errors import ModelError
 from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.estimators.factors.estimate import FactorEstimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.simulation import fitted
 from spatialpanel.simulation.bench import Bench
@@ -24,7 +22,11 @@ def from_formula(request: Request) -> Scenario:
         from spatialpanel.simulation.families.lags import from_design
 
         return from_design(bench, call, design)
-    model = call.model(design)
+    return from_model(bench, call.model(design))
+
+
+def from_model(bench: Bench, model: Model) -> Scenario:
+    request = bench.request
     params, true = _true(model, request, None)
     spread, sigma = Spread(model.lag, true.lam), deviation(request.sigma2)
     equation = bench.equation(model, true.beta, spread, true.theta, sigma)
@@ -32,11 +34,6 @@ def from_formula(request: Request) -> Scenario:
 
 
 def from_fit(estimate: Estimate, request: Request) -> Truth:
-    if isinstance(estimate, FactorEstimate) and estimate.common.unit_slopes is not None:
-        raise ModelError(
-            "A CCE fit does not say how the units' slopes are distributed, so nothing can be drawn "
-            "from it. Its standard errors are nonparametric already; or use slopes='common'."
-        )
     model = estimate.model
     params, true = _true(model, request, estimate.values)
     sigma = deviation(request.sigma2, estimate.sigma2)

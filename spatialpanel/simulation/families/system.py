@@ -19,12 +19,15 @@ from spatialpanel.estimators.system.equations import System
 from spatialpanel.estimators.system.estimate import Plan, SystemEstimate
 from spatialpanel.estimators.system.scope import feedback
 from spatialpanel.estimators.system.settings import SUR, _settings
+from spatialpanel.estimators.system.solve import solve
 from spatialpanel.formula.design import Design
 from spatialpanel.simulation import fitted
 from spatialpanel.simulation.bench import Bench
+from spatialpanel.simulation.coupling import Coupling
 from spatialpanel.simulation.equation import Equation
+from spatialpanel.simulation.first_stage import FirstStage
 from spatialpanel.simulation.recursion import response_lags
-from spatialpanel.simulation.redesign import Columns, recipe_of
+from spatialpanel.simulation.redesign import Columns, recipe_of, with_columns
 from spatialpanel.simulation.request import Request
 from spatialpanel.simulation.spread import Spread
 from spatialpanel.simulation.truth import Scenario, Truth, exact
@@ -37,6 +40,16 @@ class _Joint(Truth):
     system: System
     equations: tuple[Equation, ...]
     root: Floats  #: R, with RR′ the innovations' correlation
+    coupling: Coupling | None
+
+    @classmethod
+    def of(cls, params: dict[str, float], true: SystemEstimate, each: list[Equation]) -> _Joint:
+        system, links = true.system, feedback(true.system)
+        # The coupling has the other responses' coefficients, so the equations lose them.
+        for g, j in links:
+            each[g] = replace(each[g], beta=each[g].beta * (np.arange(len(each[g].beta)) != j))
+        coupling = Coupling(system, true.values) if links else None
+        return cls(params, each[0], true, system, tuple(each), _root(true.sigma), coupling)
 
     @property
     def designs(self) -> list[Design]:
@@ -44,27 +57,56 @@ class _Joint(Truth):
             m.design for m in ([self.system.model] if self.system.by_period else self.system.models)
         ]
 
+    @property
+    def first_stages(self) -> list[FirstStage]:
+        return [e.first_stage for e in self.equations if e.first_stage]
+
     def draw(self, rng: np.random.Generator) -> Columns:
-        first = self.equations[0]
-        if isinstance(first.resampled, Wild):
-            # One sign for a row's errors in all equations keeps them correlated.
-            signs, wild = first.resampled.signs(rng), [e.resampled for e in self.equations]
-            errors = [w.errors(signs) for w in wild if isinstance(w, Wild)]
-            each = [e.respond(u, {}) for e, u in zip(self.equations, errors, strict=True)]
+        errors, drawn = self._errors(rng)
+        regressors = self._merged(drawn)
+        rights = [e.trend(regressors) + u for e, u in zip(self.equations, errors, strict=True)]
+        if self.coupling is None:
+            responses = [e.spread(r) for e, r in zip(self.equations, rights, strict=True)]
         else:
-            mixed = np.tensordot(self.root, [e.shocks.innovations(rng) for e in self.equations], 1)
-            each = [e.draw(rng, own) for e, own in zip(self.equations, mixed, strict=True)]
+            responses = list(self.coupling(rights))
+        pairs = zip(self.equations, responses, strict=True)
+        return regressors | self._merged([e.columns(y, e.model.design) for e, y in pairs])
+
+    def _errors(self, rng: np.random.Generator) -> tuple[list[Floats], list[Columns]]:
+        """For each equation, u and its endogenous regressors from outside the system."""
+        if wild := [e.resampled for e in self.equations if isinstance(e.resampled, Wild)]:
+            # One sign for a row's errors in all equations keeps them correlated.
+            signs = wild[0].signs(rng)
+            return [w.errors(signs) for w in wild], [w.regressors(signs) for w in wild]
+        mixed = np.tensordot(self.root, [e.shocks.innovations(rng) for e in self.equations], 1)
+        errors = [e.shocks.draw(rng, own) for e, own in zip(self.equations, mixed, strict=True)]
+        every = np.column_stack([own.innovations for own in errors])
+        drawn = [
+            stage.draw(every if len(stage.loadings) > 1 else own, rng) if stage else {}
+            for stage, own in zip((e.first_stage for e in self.equations), every.T, strict=True)
+        ]
+        return [own.total for own in errors], drawn
+
+    def _merged(self, each: list[Columns]) -> Columns:
+        """Each equation gives its own rows; where several have the same, the first does."""
         found: Columns = {}
-        for equation, columns in zip(self.equations, each, strict=True):
-            name, rows = equation.inverse.column, equation.model.design.panel.rows
-            found.setdefault(name, columns[name])[rows] = columns[name][rows]
+        for equation, columns in reversed(list(zip(self.equations, each, strict=True))):
+            rows = equation.model.design.panel.rows
+            for name, values in columns.items():
+                found.setdefault(name, values)[rows] = values[rows]
         return found
 
-    def responses(self, columns: Columns) -> Any:
-        if self.system.by_period:
-            return replace(self.equation, model=self.system.model).written(columns)
-        each = (equation.written(columns) for equation in self.equations)
-        return dict(zip(self.system.parts.labels, each, strict=True))
+    def check_refit(self) -> None:
+        """Every regressor is made again."""
+
+    def refit(self, fit: Estimate, columns: Columns) -> Estimate:
+        assert isinstance(fit, SystemEstimate)
+        system = fit.system
+        if system.by_period:
+            assert fit.again is not None
+            return fit.again(with_columns(system.model, columns))
+        models = tuple(with_columns(model, columns) for model in system.models)
+        return solve(replace(system, model=models[0], models=models), fit.plan)
 
     def bootstrapped(self, fit: Estimate, wild: bool) -> Truth:
         assert isinstance(fit, SystemEstimate)
@@ -76,18 +118,26 @@ def from_formula(request: Request) -> Scenario:
     bench = Bench(request)
     system = bench.compile(partial(_system, _settings(bench.method)))
     params, true = _true(system, request, None)
-    equations = tuple(bench.equation(m, *_own(true, g)) for g, m in enumerate(system.models))
-    return bench.scenario(_Joint(params, equations[0], true, system, equations, _root(true.sigma)))
+    equations = [bench.equation(m, *_own(true, g)) for g, m in enumerate(system.models)]
+    return bench.scenario(_Joint.of(params, true, equations))
 
 
 def from_fit(estimate: SystemEstimate, request: Request) -> Truth:
     system, equations = estimate.system, []
     params, true = _true(system, request, estimate)
+    residuals, names = estimate.residuals.reshape(system.size, -1), _outcomes(system)
+    filtered = [system.filter(estimate.values, g, u) for g, u in enumerate(residuals)]
+    innovations = partial(np.column_stack, filtered)
     for g, model in enumerate(system.models):
         part = estimate.equation(g)
         effects = fitted.fitted_effects(model, part.beta, part.lam, part.residuals)
-        equations.append(fitted.equation(request, model, _own(true, g), effects))
-    return _Joint(params, equations[0], true, system, tuple(equations), _root(true.sigma))
+        own = _own(true, g)
+        equations.append(fitted.equation(request, model, own, effects, innovations, names))
+    return _Joint.of(params, true, equations)
+
+
+def _outcomes(system: System) -> set[str]:
+    return {recipe_of(model.design).model.response.reads[0][0] for model in system.models}
 
 
 def _system(settings: SUR, call: Call) -> System:
@@ -110,18 +160,12 @@ def _true(
 
 
 def _check(system: System) -> None:
-    if system.instrumented or feedback(system):
-        raise ModelError(
-            "A system with endogenous regressors, or with one equation's response in another, "
-            "cannot be simulated. Simulate one equation at a time."
-        )
     if any(response_lags(model.design) for model in system.models):
         raise ModelError(
             "A system's responses cannot be simulated if they hold lags or differences. Give "
             "each a column of its own."
         )
-    names = {recipe_of(model.design).model.response.reads[0][0] for model in system.models}
-    if not system.by_period and len(names) < system.size:
+    if not system.by_period and len(_outcomes(system)) < system.size:
         raise ModelError("Two responses begin with the same column. Give each a column of its own.")
 
 

@@ -10,6 +10,7 @@ from spatialpanel._typing import Booleans, Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.call import Call
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.factors.unit_slopes import CCEEstimate
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.unitwise.columns import with_levels
 from spatialpanel.estimators.unitwise.estimate import UnitEstimate
@@ -74,8 +75,10 @@ def from_formula(request: Request) -> Scenario:
     return bench.scenario(_Random(params, equation, known, means, deviations, bounded))
 
 
-def from_fit(estimate: UnitEstimate, request: Request) -> Truth:
+def from_fit(estimate: UnitEstimate | CCEEstimate, request: Request) -> Truth:
     """Other means shift every unit's coefficient, and another ``sigma2`` scales their variances."""
+    if isinstance(estimate, CCEEstimate):
+        return _from_cce(estimate, request)
     model, units, unit = estimate.model, estimate.units, estimate.model.design.panel.unit
     params = read_values(request.params, estimate.parameters, estimate.values)
     true, count = Estimate(model, **exact(params)), units.values.shape[1]
@@ -88,6 +91,26 @@ def from_fit(estimate: UnitEstimate, request: Request) -> Truth:
         request, model, parameters, (levels * units.levels[unit]).sum(axis=1)
     )
     linear = model.lag is None and not any(column.dynamic for column in model.design.columns)
+    return _Kept(params, equation, true if linear else None)
+
+
+def _from_cce(estimate: CCEEstimate, request: Request) -> Truth:
+    """The units' slopes are centred on the estimates. The fitted averages stand for the factors,
+    with the loadings that go with those slopes."""
+    model, common = estimate.model, estimate.common
+    design, panel = model.design, model.design.panel
+    assert common.unit_slopes is not None
+    params = read_values(request.params, model.parameters, estimate.values)
+    true, slopes = Estimate(model, **exact(params)), common.unit_slopes.to_numpy()
+    slopes = slopes - slopes.mean(axis=0)
+    rest = design.y - np.einsum("ik,ik->i", design.X, (slopes + estimate.values)[panel.unit])
+    factors, component = common.factors.to_numpy()[panel.period], np.empty(len(rest))
+    for rows in np.split(np.argsort(panel.unit), np.cumsum(np.bincount(panel.unit))[:-1]):
+        component[rows] = factors[rows] @ np.linalg.lstsq(factors[rows], rest[rows], rcond=None)[0]
+    sigma = deviation(request.sigma2, estimate.sigma2)
+    parameters = (*_by_row(model, slopes + true.values), true.theta, sigma)
+    linear = not any(column.dynamic for column in design.columns)
+    equation = fitted.equation(request, model, parameters, component)
     return _Kept(params, equation, true if linear else None)
 
 
