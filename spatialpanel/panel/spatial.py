@@ -11,6 +11,8 @@ from spatialpanel._typing import Floats, Integers, Sparse
 
 #: From this many units on, a product for each period and column beats gathering them into one.
 _LARGE = 2_000
+#: The most rows that are gathered into one product, which copies them twice.
+_GATHERED = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +51,12 @@ class PanelWeights:
                 for column, result in zip(series, out, strict=True):
                     for first in firsts:
                         result[first : first + n] = matrix @ column[first : first + n]
-            else:
-                rows = (
-                    (firsts[:, None] + np.arange(n)).ravel() if len(self.blocks) > 1 else np.s_[:]
-                )
+                continue
+            step = _GATHERED // n
+            for some in (firsts[k : k + step] for k in range(0, len(firsts), step)):
+                rows: slice | Integers = slice(some[0], some[-1] + n)
+                if len(self.blocks) > 1:
+                    rows = (some[:, None] + np.arange(n)).ravel()
                 product = matrix @ series[:, rows].reshape(-1, n).T
-                out[:, rows] = product.T.reshape(len(series), len(firsts) * n)
+                out[:, rows] = product.T.reshape(len(series), len(some) * n)
         return out.T.reshape(np.shape(x))
