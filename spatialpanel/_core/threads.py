@@ -87,6 +87,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=serial_blas.forget)
 
 
+def end_openmp_before_forks(library: str) -> None:
+    """For a compiled library that may use OpenMP, whose threads do outlive their call.
+
+    With GNU's runtime a forked child waits for ever on the threads that it has not inherited. So
+    they are ended before each fork; parent and child start new ones when they need them.
+    """
+    with contextlib.suppress(OSError, AttributeError):
+        pause = ctypes.CDLL(library).omp_pause_resource_all
+        os.register_at_fork(before=lambda: pause(1))  # omp_pause_soft
+
+
 def _openmp_limit() -> float:
     """OMP_NUM_THREADS, which a BLAS ignores if a variable of its own is set."""
     first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()

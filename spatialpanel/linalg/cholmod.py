@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from spatialpanel._core.threads import end_openmp_before_forks
 from spatialpanel._typing import Floats, Sparse
 from spatialpanel.linalg import csr
 from spatialpanel.linalg.factor import Factor, NotPositiveDefinite
@@ -26,9 +27,12 @@ def find(worthwhile: bool) -> ModuleType | None:
 @cache
 def _installed() -> ModuleType | None:
     try:
-        return importlib.import_module("sksparse.cholmod")
+        module = importlib.import_module("sksparse.cholmod")
     except (ImportError, ValueError):  # ValueError: it was built against another NumPy
         return None
+    if path := getattr(module, "__file__", None):
+        end_openmp_before_forks(path)
+    return module
 
 
 class Cholmod:

@@ -1,5 +1,6 @@
 """Threads change no number, survive a fork, and stop on Ctrl-C."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -77,6 +78,27 @@ def test_a_child_that_is_forked_during_a_kernel_has_threads_of_its_own(allow):
         process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
         process.start()
     process.join(60)
+    assert process.exitcode == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_can_use_openmp_after_its_parent_has():
+    """As CHOLMOD does."""
+    try:
+        gomp = ctypes.CDLL("libgomp.so.1")
+    except OSError:
+        pytest.skip("needs GNU OpenMP")
+
+    def work():
+        gomp.GOMP_parallel(ctypes.CDLL(None).getpid, None, 2, 0)
+
+    threads.end_openmp_before_forks("libgomp.so.1")
+    work()
+    process = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+    process.start()
+    process.join(30)
+    process.kill()
     assert process.exitcode == 0
 
 
