@@ -1,7 +1,7 @@
 """Spatial panel econometrics from an R-style formula."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spatialpanel import datasets, diagnostics, weights
 from spatialpanel.api import fit
@@ -37,6 +37,18 @@ from spatialpanel.results.impacts import Impacts
 from spatialpanel.results.results import Results
 from spatialpanel.weights import Weights, read_weights
 
+if TYPE_CHECKING:
+    from spatialpanel import explore, plot, splm
+    from spatialpanel.estimators.regimes import Expansion, Regimes
+    from spatialpanel.estimators.unitwise import RandomCoefficients
+    from spatialpanel.results.comparison import Comparison, compare
+    from spatialpanel.results.families.bayes import Posterior
+    from spatialpanel.selection.family import model_family
+    from spatialpanel.selection.probabilities import model_probabilities
+    from spatialpanel.selection.sweep import sweep_weights
+    from spatialpanel.simulation import bootstrap, monte_carlo, simulate
+    from spatialpanel.storage import load
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -47,6 +59,7 @@ __all__ = [
     "BoundaryWarning",
     "Cluster",
     "CommonFactors",
+    "Comparison",
     "Convergence",
     "ConvergenceWarning",
     "DataError",
@@ -55,6 +68,7 @@ __all__ = [
     "DroppedWarning",
     "DynamicML",
     "EstimatedWeights",
+    "Expansion",
     "Factors",
     "FormulaError",
     "HypothesisTest",
@@ -63,6 +77,9 @@ __all__ = [
     "InferenceWarning",
     "MissingExtraError",
     "ModelError",
+    "Posterior",
+    "RandomCoefficients",
+    "Regimes",
     "Results",
     "SpatialHAC",
     "SpatialPanelError",
@@ -70,12 +87,22 @@ __all__ = [
     "Stability",
     "Weights",
     "WeightsError",
+    "bootstrap",
+    "compare",
     "datasets",
     "diagnostics",
+    "explore",
     "fit",
+    "load",
     "logdet",
+    "model_family",
+    "model_probabilities",
+    "monte_carlo",
+    "plot",
     "read_weights",
+    "simulate",
     "splm",
+    "sweep_weights",
     "weights",
 ]
 
@@ -98,6 +125,10 @@ _LATER = {
     "compare": "results.comparison",
     "load": "storage",
 }
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LATER})
 
 
 def __getattr__(name: str) -> Any:
