@@ -20,7 +20,7 @@ from spatialpanel.weights.matrices import without_diagonal
 def economic(
     values: Any, power: float = 1.0, *, cutoff: float | None = None, ids: Any = None
 ) -> Weights:
-    """w_ij = |x_i − x_j|^(−power), for a characteristic x such as mean income.
+    """``w_ij = |x_i − x_j|^(−power)``, for a characteristic x such as mean income.
 
     ``values`` has one row for each unit. Several columns give their Euclidean distance, and are
     not rescaled. Pairs that differ by more than ``cutoff`` get no weight.
