@@ -19,6 +19,7 @@ from concurrent.futures import (
 )
 
 import numpy as np
+import pandas as pd
 import pytest
 from dense import chores
 
@@ -256,6 +257,45 @@ def test_one_bar_shows_where_someone_watches_and_inner_fits_show_none(produc, mo
         assert shown.split("\r")[-2].isspace()
 
 
+def every_job(executor):
+    """A table from each kind of work that takes an executor."""
+    produc, on = sp.datasets.load("produc"), {"executor": executor}
+    data, W, index = produc.data.query("year < 1975"), produc.W, ("state", "year")
+    formula, plain = "gsp ~ W(gsp) + unemp | fe(state, year)", "gsp ~ unemp | fe(state, year)"
+    res, shuffles = sp.fit(formula, data, W), {"index": index, "permutations": 999, **on}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sp.SpatialPanelWarning)
+        bayes = sp.fit(formula, data, W, method=sp.Bayes(draws=50, burn=20, chains=3, **on))
+    return {
+        "Monte Carlo": sp.monte_carlo(res, draws=6, **on).impacts,
+        "bootstrap": sp.bootstrap(res, draws=6, **on).impacts.draws,
+        "permutations": sp.explore.moran("unemp", data, W, **shuffles),
+        "local permutations": sp.explore.local_moran("unemp", data, W, **shuffles),
+        "chains": bayes.tidy(),
+        "sweep": sp.sweep_weights(formula, data, {"a": W, "b": W.sparse.T}, **on).params,
+        "family": sp.model_family(plain, data, W, models=["SAR", "SEM"], **on).table,
+        "unit roots": sp.diagnostics.unit_roots(
+            "unemp", produc.data, index=index, tests="pesaran_cips", lags=0, draws=99, **on
+        ),
+    }
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return every_job(None)
+
+
+def check_every_job(alone, executor):
+    for name, table in every_job(executor).items():
+        pd.testing.assert_frame_equal(table, alone[name], check_exact=True, obj=name)
+
+
+@pytest.mark.parametrize("make", [ThreadPoolExecutor, processes])
+def test_every_job_is_the_same_to_the_bit_on_a_pool(alone, make):
+    with make(3) as pool:
+        check_every_job(alone, pool)
+
+
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
@@ -284,10 +324,21 @@ def test_a_dask_cluster_gives_the_same_outcomes_and_survives_a_killed_worker(cli
     assert not [name for name in plugins if name.startswith("spatialpanel")]
 
 
-def test_simulations_on_a_dask_cluster_are_the_same_to_the_bit(client, produc):
+def test_every_job_is_the_same_to_the_bit_on_a_dask_cluster(alone, client):
+    check_every_job(alone, client)
+
+
+def test_a_study_whose_worker_is_killed_midway_loses_no_draw(client, produc, tmp_path):
+    caller, marks = os.getpid(), chores.Counted(tmp_path)
+
+    def pvalue(fit):
+        marks.mark("fitted")
+        if os.getpid() != caller and len(marks.processes("fitted")) > 8:
+            chores.kill_once(tmp_path)
+        return fit.pvalues["lambda"]
+
     res = sp.fit("log(gsp) ~ W(log(gsp)) + unemp | fe(state, year)", produc.data, produc.W)
-    here, there = (sp.bootstrap(res, draws=8, executor=where) for where in (None, client))
-    assert here.draws.equals(there.draws) and here.impacts.draws.equals(there.impacts.draws)
-    tests = {"local function": lambda fit: fit.pvalues["lambda"]}
-    here, there = (sp.monte_carlo(res, draws=8, tests=tests, executor=e) for e in (None, client))
-    assert here.params.equals(there.params) and here.tests.equals(there.tests)
+    settings = {"draws": 24, "impacts": False, "tests": {"local function": pvalue}}
+    there, here = (sp.monte_carlo(res, **settings, executor=e) for e in (client, None))
+    assert (tmp_path / "killed").exists() and there.failures.empty
+    assert here.draws.equals(there.draws) and here.tests.equals(there.tests)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats
-from spatialpanel.errors import DataError, ModelError, listing, suggestion
+from spatialpanel.errors import DataError, ModelError, check_whole, listing, suggestion
 from spatialpanel.estimators.factors.estimate import Factors
 from spatialpanel.formula.design import Design, FixedEffect
 from spatialpanel.panel.numbers import require_numbers
 from spatialpanel.panel.table import Table
-from spatialpanel.simulation.values import check_count, is_number
+from spatialpanel.simulation.values import is_number
 from spatialpanel.weights.labels import locate
 
 
@@ -95,7 +95,7 @@ def common_component(design: Design, given: Any, sigma: float, rng: np.random.Ge
         loadings = _by_label(given.loadings, panel.units, "factors.loadings")
     else:
         count = (1 if common.count is None else common.count) if given is None else given
-        check_count("factors", count, 0)
+        check_whole("factors", count, 0)
         factors = rng.standard_normal((panel.n_periods, count))
         loadings = sigma * (1.0 + rng.standard_normal((panel.n_units, count)))
     return np.asarray((loadings[panel.unit] * factors[panel.period]).sum(axis=1))

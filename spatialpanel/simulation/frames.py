@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel.errors import DataError
+from spatialpanel.errors import DataError, check_whole
 from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.formula.bind import _CATEGORICAL, _CONSTANTS
 from spatialpanel.formula.design import Design
@@ -17,7 +17,6 @@ from spatialpanel.formula.syntax import Formula, Node
 from spatialpanel.panel.arrange import _TIME_NAMES
 from spatialpanel.panel.table import Table
 from spatialpanel.simulation.redesign import on_table, on_used_rows, recipe_of
-from spatialpanel.simulation.values import check_count
 from spatialpanel.weights import as_weights
 
 #: Under these a fresh regressor must be positive, and under these it is still a term.
@@ -103,7 +102,7 @@ def skeleton(
     if by_period and periods is not None:
         raise DataError("The keys of W are the periods, so leave out periods=.")
     if not by_period:
-        check_count("periods", periods, 1)
+        check_whole("periods", periods, 1)
     names = _index_names(formulas[0]) if index is None else index
     if not isinstance(names, tuple | list) or len(names) != 2 or names[0] == names[1]:
         raise DataError("Without data, index must be two names, as in index=('unit', 'time').")

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialpanel.errors import ModelError, check_seed, suggestion
-from spatialpanel.simulation.values import check_count
+from spatialpanel.errors import ModelError, check_seed, check_whole, suggestion
 
 #: What ``fit`` takes too.
 OF_FIT = ("formula", "W", "index", "error", "W_error", "method", "W_named", "weights", "context")
@@ -44,7 +43,7 @@ class Request:
     def __post_init__(self) -> None:
         check_seed(self.seed)
         if self.burn_in is not None:
-            check_count("burn_in", self.burn_in, 0)
+            check_whole("burn_in", self.burn_in, 0)
 
     @classmethod
     def check_names(cls, given: Mapping[str, Any]) -> None:

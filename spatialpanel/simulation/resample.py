@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel.display import Text
-from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.errors import ModelError, check_option, check_seed, check_whole
 from spatialpanel.results.results import Results
 from spatialpanel.simulation import fitted
 from spatialpanel.simulation.experiments import resampler
@@ -20,7 +20,6 @@ from spatialpanel.simulation.replications import (
     labelled,
     wants_impacts,
 )
-from spatialpanel.simulation.values import check_count
 
 
 def bootstrap(
@@ -52,7 +51,7 @@ def bootstrap(
     if not isinstance(result, Results):
         raise ModelError("bootstrap takes a fit, as in bootstrap(sp.fit(...)).")
     check_option("kind", kind, ("wild", "parametric"))
-    check_count("draws", draws, 2)
+    check_whole("draws", draws, 2)
     check_seed(seed)
     estimate = result._estimate
     experiment = resampler(estimate, kind)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialpanel import api
 from spatialpanel.display import Text
-from spatialpanel.errors import ModelError
+from spatialpanel.errors import ModelError, check_whole
 from spatialpanel.inference import check_alpha
 from spatialpanel.results.horizons import Horizons
 from spatialpanel.results.results import Results
@@ -20,7 +20,6 @@ from spatialpanel.simulation.performance import MonteCarlo, performance, rejecti
 from spatialpanel.simulation.replications import Plan, Replications, labelled, wants_impacts
 from spatialpanel.simulation.request import Request
 from spatialpanel.simulation.targets import true_impacts, true_parameters
-from spatialpanel.simulation.values import check_count
 
 
 def monte_carlo(
@@ -61,7 +60,7 @@ def monte_carlo(
     executor
         A ``concurrent.futures`` executor or a Dask client. It changes no number.
     """
-    check_count("draws", draws, 2)
+    check_whole("draws", draws, 2)
     check_alpha(alpha)
     if horizon is not None:
         Horizons.read(horizon, True)

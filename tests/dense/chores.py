@@ -1,6 +1,8 @@
 """Tasks for the executors' tests, in a module that any worker can import."""
 
+import contextlib
 import os
+import signal
 import time
 import warnings
 from pathlib import Path
@@ -50,6 +52,13 @@ def die_once(shared, task):
 def die():
     time.sleep(0.5)
     os._exit(1)
+
+
+def kill_once(folder):
+    """The first process to call this ends without any cleaning up."""
+    with contextlib.suppress(FileExistsError):
+        (folder / "killed").touch(exist_ok=False)
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
 def exhaust(shared, task):
