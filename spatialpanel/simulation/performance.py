@@ -58,6 +58,8 @@ class MonteCarlo(Printable):
             f"Intervals are at {100 * (1 - self.alpha):g}% and tests at {100 * self.alpha:g}%; a "
             f"correct rate has a Monte Carlo error of {error:.3f}. Estimates are tested against 0."
         )
+        if any(table["truth"].isna().any() for table in (self.params, self.impacts)):
+            note += " A truth is blank if the true model has no counterpart."
         yield Text("", (note, *self._account.lines))
 
 

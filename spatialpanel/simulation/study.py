@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,11 @@ def monte_carlo(
 
 
 def _text(arguments: Mapping[str, Any]) -> str:
-    error = arguments.get("error")
-    return f"{arguments['formula']}" + ("" if error is None else f", error={error!r}")
+    error, method = arguments.get("error"), arguments.get("method")
+    # The method is part of the model only if it has settings.
+    shown = {"error": error, "method": method if is_dataclass(method) else None}
+    more = (f", {name}={value!r}" for name, value in shown.items() if value is not None)
+    return f"{arguments['formula']}{''.join(more)}"
 
 
 def _target(targets: Mapping[Any, float], label: Any) -> float:

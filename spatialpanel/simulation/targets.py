@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
 from spatialpanel.estimators.estimate import Estimate, Extended
+from spatialpanel.estimators.regimes.bases import Groups
+from spatialpanel.estimators.regimes.variation import SHIFT, variation_of
 from spatialpanel.parallel import recorded_warnings
 from spatialpanel.results.results import Results
 from spatialpanel.simulation.redesign import recipe_of
@@ -28,7 +32,9 @@ def true_parameters(truth: Truth, fitted: Estimate) -> dict[Hashable, float]:
     if len(processes - {None}) > 1:
         found = {name: value for name, value in found.items() if name not in ("rho", "rho_mu")}
     plain = list(truth.params) == [p.name for p in true.parameters]
-    if isinstance(fitted, Extended) or not plain:
+    if plain and fitted.reader == "regimes" and truth.estimate and not truth.estimate.reader:
+        found |= _in_every_regime(fitted, found)
+    if (isinstance(fitted, Extended) and fitted.reader != "lags") or not plain:
         return found
     hidden = bool(true.design.fixed or true.design.common)
     # A term is not absent if it is only spelt or coded in another way.
@@ -44,9 +50,21 @@ def true_parameters(truth: Truth, fitted: Estimate) -> dict[Hashable, float]:
             )
         if absent:
             found.setdefault(parameter.name, 0.0)
-    zeros = ["lambda", "psi", *["rho"] * (true.errors.spec.spatial is None)]
+    zeros = ["psi", *["rho"] * (true.errors.spec.spatial is None)]
+    zeros += [p.name for p in fitted.parameters if p.role == "lag"]
     zeros += [p.name for p in model.parameters if p.role == "variance" and not hidden]
     return dict.fromkeys(zeros, 0.0) | found
+
+
+def _in_every_regime(fitted: Estimate, true: dict[Hashable, float]) -> dict[Hashable, float]:
+    """Of a fit with regimes, where the true model has none."""
+    variation = variation_of(fitted.model.design)
+    if not isinstance(variation.basis, Groups):
+        return {}
+    found: dict[Hashable, float] = {s.name: true[s.term] for s in variation.slots if s.term in true}
+    found |= {s.name: np.nan for s in variation.slots if s.source == SHIFT}
+    found |= {p.name: true.get("lambda", 0.0) for p in fitted.parameters if p.role == "lag"}
+    return found
 
 
 def true_impacts(truth: Truth, fitted: Estimate, horizon: Any) -> dict[Hashable, float]:

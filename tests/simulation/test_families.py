@@ -223,7 +223,7 @@ def test_each_familys_bootstrap_errors_are_near_the_analytic_ones(case, kind):
         with pytest.raises(sp.ModelError, match="lies in their spread"):
             sp.bootstrap(res, kind)
     elif name == "regimes' lags" and kind == "wild":
-        with pytest.raises(sp.ModelError, match="variance_ratio.*kind='parametric'"):
+        with pytest.raises(sp.ModelError, match=r"variance_ratio.*kind='parametric'"):
             sp.bootstrap(res, kind)
     else:
         found = sp.bootstrap(res, kind, draws=20, impacts=False)

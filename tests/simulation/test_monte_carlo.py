@@ -102,6 +102,18 @@ def test_what_the_true_model_lacks_is_zero_and_what_has_no_counterpart_is_unknow
     assert other[["truth", "bias", "coverage"]].isna().all(axis=None)
 
 
+def test_a_wider_family_has_the_true_models_values():
+    settings = {**TRUE, "draws": 2, "impacts": False}
+    lags = {"formula": "y ~ W(y) + W(y, m) + x + W(x) | fe(unit)"}
+    lags["W_named"] = {"m": panels.weights("asymmetric", 20, seed=1)}
+    truth = sp.monte_carlo(**settings, fit=lags).params["truth"]
+    assert truth.to_dict() == {"x": 0.2, "W(x)": 0, "lambda": 0.5, "lambda_m": 0}
+    study = sp.monte_carlo(**settings, fit={"method": sp.Regimes("time")})
+    truth = study.params["truth"]
+    assert truth.dropna().to_dict() == {**{f"x[{t}]": 0.2 for t in range(5)}, "lambda": 0.5}
+    assert "no counterpart" in " ".join(str(study).split()) and "Regimes(" in str(study)
+
+
 def test_a_fit_can_be_the_truth(produc):
     formula = "log(gsp) ~ log(pcap) | fe(state)"
     data, index = produc.data.query("year < 1973"), ("state", "year")
