@@ -168,8 +168,9 @@ def _check_comparable(designs: Mapping[Any, Design]) -> None:
             np.array_equal(design.panel.rows, base.panel.rows) and np.array_equal(design.y, base.y)
         ):
             raise ModelError(
-                f"Under {listing([first, label])} the response or the rows that can be used differ, "
-                "so the marginal likelihoods are of different data. Remove the incomplete rows."
+                f"Under {listing([first, label])} the response or the rows that can be used "
+                "differ, so the marginal likelihoods are of different data. Remove the incomplete "
+                "rows."
             )
 
 

@@ -20,7 +20,7 @@ from spatialpanel.errors import (
     suggestion,
     warn,
 )
-from spatialpanel.estimators.axes import Interval
+from spatialpanel.estimators.axes import Interval, Length, Ratio
 from spatialpanel.estimators.bayes import mixing
 from spatialpanel.estimators.bayes.chains import TOLERANCE, sample
 from spatialpanel.estimators.bayes.initial import Initial
@@ -40,6 +40,18 @@ from spatialpanel.parallel import generator
 
 SIGMA2 = Parameter("sigma2", "variance", "variance of the innovations")
 NU = Parameter("nu", "variance", "degrees of freedom of the innovations' t distribution")
+
+_NO_VARIANCE = (
+    "nu reaches down to 2, where the errors have no variance. So sigma2, and any variance ratio, "
+    "is poorly determined. The coefficients do not rest on it."
+)
+
+#: The default prior on each kind of axis.
+_UNIFORM: dict[type, str] = {
+    Interval: "uniform for {} over its range",
+    Ratio: "uniform for the shrinkage that {} gives",
+    Length: "uniform for log {} over its range",
+}
 
 Alert = tuple[str, type[SpatialPanelWarning]]
 
@@ -95,6 +107,12 @@ def fit_posterior(
     if initial is not None:
         found = initial.restore(found, generator(model.seed, 1))
     found = np.ascontiguousarray(found[..., : len(labels)])
+    if not np.isfinite(found).all() or found[..., size].min() < 1e-22 * problem.peak.sigma2:
+        raise ModelError(
+            "The errors' scale collapses to zero, so there is no posterior. Student's errors do "
+            f"that where most rows can be fitted exactly, as when {model.design.response!r} has "
+            "few distinct values. Use tails='normal'."
+        )
     table = np.array([mixing.diagnose(found[..., j]) for j in range(len(labels))])
     poor = list(_poor_mixing(table, labels))
     alerts = [*poor, *cautions(problem, error)]
@@ -103,6 +121,8 @@ def fit_posterior(
     pooled = found.reshape(-1, len(labels))
     means = pooled.mean(axis=0)
     notes = [*(message for message, _ in alerts), _priors_note(model, prior, tails)]
+    if tails == "student" and np.quantile(pooled[:, -1], 0.025) < 2.1:
+        notes.append(_NO_VARIANCE)
     return Sampled(
         model=model,
         method="Bayesian",
@@ -186,10 +206,10 @@ def cautions(problem: Problem, error: float) -> Iterator[Alert]:
             "the stable region and is unreliable. Try method='gmm'."
         )
         yield message, InferenceWarning
-    if not np.array_equal(problem.start, problem.centre):
+    if not np.array_equal(problem.start, problem.guess):
         message = (
-            "Without the prior the estimates are not stable, so the posterior presses against the "
-            "edge of the stable region. Check stability() of the fit with method='ml'."
+            "The unrestricted estimates are not stable, so the posterior presses against the edge "
+            "of the stable region. Check stability() of the fit with method='ml'."
         )
         yield message, BoundaryWarning
     if error > 10 * TOLERANCE:
@@ -214,7 +234,10 @@ def dynamic_notes(model: Model) -> Iterator[str]:
 
 def _priors_note(model: Model, prior: Mapping[str, Normal], tails: str | float) -> str:
     given = [f"{name} has mean {m:.6g} and s.d. {s:.6g}" for name, (m, s) in prior.items()]
-    usual = ["flat for coefficients and log sigma2", "uniform over a spatial parameter's range"]
-    usual += ["uniform for the shrinkage of random effects"] * bool(model.design.random)
+    usual = ["flat for coefficients" + " and log sigma2" * ("sigma2" not in prior)]
+    axes = zip(model.errors.parameters, model.errors.axes(wide=False), strict=True)
+    laws: dict[str, type] = {"lambda": Interval} if model.lag is not None else {}
+    laws |= {p.name: type(axis) for p, axis in axes}
+    usual += [_UNIFORM[law].format(name) for name, law in laws.items() if name not in prior]
     usual += ["gamma(2, rate 0.1) for nu - 2"] * (tails == "student")
     return f"Priors: {'; '.join(given)}{'. Otherwise ' * bool(given)}{'; '.join(usual)}."

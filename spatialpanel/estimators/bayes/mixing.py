@@ -18,7 +18,8 @@ def diagnose(draws: Floats) -> tuple[float, float, float, float]:
     scores = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves)))
     tail = min(_effective(1.0 * (halves <= q)) for q in np.quantile(draws, [0.05, 0.95]))
-    mcse = float(draws.std(ddof=1) / np.sqrt(_effective(halves)))
+    effective = _effective(halves)
+    mcse = float(draws.std(ddof=1) / np.sqrt(effective)) if effective else np.inf
     return max(_r_hat(scores), _r_hat(folded)), _effective(scores), tail, mcse
 
 

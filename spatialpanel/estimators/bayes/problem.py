@@ -104,10 +104,19 @@ class Problem:
         return self._point(self._values)
 
     @cached_property
+    def guess(self) -> Floats:
+        """The estimate and the normal priors, weighted by their precisions."""
+        prior, data = self._normal, self._precision(self.centre)
+        if not prior.precision.any():
+            return self.centre
+        pull = prior.linear + data @ (self.centre - prior.centre)
+        return self._within(prior.centre + _inverse(data + prior.precision) @ pull)
+
+    @cached_property
     def start(self) -> Floats:
         if self._terms is None:
-            return self.centre
-        return stabilised(self.region, self.lag, self.centre)
+            return self.guess
+        return stabilised(self.region, self.lag, self.guess)
 
     @cached_property
     def jumps(self) -> Floats:
@@ -120,18 +129,15 @@ class Problem:
 
     @cached_property
     def tilt(self) -> Tilt:
-        size, at = len(self.positions), self.positions
-        linear, precision = np.zeros(size), np.zeros((size, size))
-        for j, position in enumerate(at.tolist()):
-            if position in self._priors:
-                mean, deviation = self._priors[position]
-                linear[j], precision[j, j] = np.array([mean - self.centre[j], 1.0]) / deviation**2
+        prior, at = self._normal, self.positions
+        linear, precision = prior.linear.copy(), prior.precision.copy()
         # The share of a level's mean that is noise, 1/(1 + size · ratio) = exp(−x), is uniform.
         linear[[j for j, axis in enumerate(self.axes) if isinstance(axis, Ratio)]] = -1.0
         if self.lancaster is not None:
-            linear += self.lancaster.gradient[at]
-            precision -= self.lancaster.hessian[np.ix_(at, at)]
-        return Tilt(self.centre, linear, precision)
+            hessian = self.lancaster.hessian[np.ix_(at, at)]
+            linear += self.lancaster.gradient[at] + hessian @ (prior.centre - self.centre)
+            precision -= hessian
+        return Tilt(prior.centre, linear, precision)
 
     def first_spans(self) -> tuple[Span, ...]:
         """A guess at the posterior's reach. The spacing makes interpolation good to about 0.001:
@@ -146,16 +152,8 @@ class Problem:
 
     def first_covariance(self) -> Floats:
         """A guess at that of v."""
-        count, size = len(self.axes), len(self.positions)
-        r = self._arranged(self.peak.triangle)[self.flat : -1, self.flat : -1]
-        precision = np.zeros((size, size))
-        precision[count:, count:] = r.T @ r / self.peak.sigma2
-        for j, axis in self.tabled:
-            slope = axis.slope(_inside(axis, self.start[j])) if isinstance(axis, Interval) else 1.0
-            precision[j, j] += (self._deviation(axis) * slope) ** -2
-        precision[np.diag_indices(size)] += np.maximum(self.tilt.precision.diagonal(), 0.0)
-        scale = np.outer(*[precision.diagonal() ** -0.5] * 2)
-        return np.linalg.inv(precision * scale + 1e-12 * np.eye(size)) * scale
+        prior = np.maximum(self.tilt.precision.diagonal(), 0.0)
+        return _inverse(self._precision(self.start) + np.diag(prior))
 
     def target(self, spans: Sequence[Span]) -> Target:
         over_theta, over_lam = spans[: len(self.axes)], spans[len(self.axes) :]
@@ -206,6 +204,32 @@ class Problem:
         nu = None if isinstance(self._tails, str) else self._tails
         return student_rows(self.peak, self.order, self._values[self.order[:-1]], nu)
 
+    @cached_property
+    def _normal(self) -> Tilt:
+        """The normal priors. One that is tighter than the likelihood is written about its own
+        mean: about the estimate, its terms would be so large that rounding hid the rest."""
+        centre, data = self.centre.copy(), self._precision(self.centre).diagonal()
+        means, precision, axes = centre.copy(), np.zeros(len(centre)), dict(self.tabled)
+        for j, position in enumerate(self.positions.tolist()):
+            if position in self._priors:
+                means[j], deviation = self._priors[position]
+                precision[j] = deviation**-2
+                if isinstance(axis := axes.get(j), Interval):
+                    _check_reaches(self.model.parameters[position].name, means[j], deviation, axis)
+        centre = np.where(precision > data, means, centre)
+        return Tilt(centre, precision * (means - centre), np.diag(precision))
+
+    def _precision(self, point: Floats) -> Floats:
+        """A guess at the likelihood's precision of v."""
+        count, size = len(self.axes), len(self.positions)
+        r = self._arranged(self.peak.triangle)[self.flat : -1, self.flat : -1]
+        precision = np.zeros((size, size))
+        precision[count:, count:] = r.T @ r / self.peak.sigma2
+        for j, axis in self.tabled:
+            slope = axis.slope(_inside(axis, point[j])) if isinstance(axis, Interval) else 1.0
+            precision[j, j] += (self._deviation(axis) * slope) ** -2
+        return precision
+
     def _deviation(self, axis: Axis) -> float:
         """The usual posterior standard deviation of x."""
         size = axis.size if isinstance(axis, Ratio) else 4.0
@@ -214,8 +238,13 @@ class Problem:
     def _point(self, values: Floats) -> Floats:
         point = values[self.positions]
         for j, axis in self.tabled:
-            entry = point[j] if isinstance(axis, Interval) else axis.coordinate(point[j])
-            x = _inside(axis, entry)
+            point[j] = point[j] if isinstance(axis, Interval) else axis.coordinate(point[j])
+        return self._within(point)
+
+    def _within(self, point: Floats) -> Floats:
+        point = point.copy()
+        for j, axis in self.tabled:
+            x = _inside(axis, point[j])
             point[j] = axis.value(x) if isinstance(axis, Interval) else x
         return point
 
@@ -268,6 +297,20 @@ class Problem:
         r, logdet = self._reduced(x)
         r = self._arranged(r)
         return pack(total - logdet / 2 - np.log(r.diagonal()[: self.flat]).sum(), r)
+
+
+def _inverse(precision: Floats) -> Floats:
+    """Whatever the scales."""
+    scale = np.outer(*[precision.diagonal() ** -0.5] * 2)
+    return np.linalg.inv(precision * scale + 1e-12 * np.eye(len(scale))) * scale
+
+
+def _check_reaches(name: str, mean: float, deviation: float, axis: Interval) -> None:
+    if not axis.lower - 5 * deviation < mean < axis.upper + 5 * deviation:
+        raise ModelError(
+            f"The prior for {name!r}, with mean {mean:g} and s.d. {deviation:g}, lies outside its "
+            f"range of {axis.lower:.4g} to {axis.upper:.4g}. Move the mean inside."
+        )
 
 
 def _inside(axis: Axis, entry: float) -> float:

@@ -105,4 +105,10 @@ def _checked(prior: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
                 f"The prior for {name!r} is {value!r}, but must be a finite {mean} and a positive "
                 "standard deviation, as in (0.5, 0.1)."
             )
+        least = abs(value[0]) * (1e-5 if name == "sigma2" else 1e-10)
+        if value[1] < least:
+            raise ModelError(
+                f"The prior for {name!r} is too tight to sample from without rounding errors. Give "
+                f"it a standard deviation of at least {least:.3g}."
+            )
     return tuple((name, (float(mean), float(spread))) for name, (mean, spread) in pairs)

@@ -92,9 +92,10 @@ def student_rows(peak: Solution, order: Integers, start: Floats, nu: float | Non
     basis[:-1, :-1] = triangle(np.asfortranarray((Z - theta.rho * lagged)[:, :-1]), weights)
     inverse, combination = np.linalg.inv(basis[:-1, :-1]), np.append(-start, 1.0)
     both = sparse.csc_array(E + 1j * F)
-    if model.fixed and M is not None and not absorbs_filter(model):
+    if model.fixed:
         spare = _redundant(model)
-        both = sparse.csc_array(sparse.hstack([both, extend @ (spare + 1j * (M.matrix @ spare))]))
+        spare = spare if M is None else spare + 1j * (M.matrix @ spare)
+        both = sparse.csc_array(sparse.hstack([both, extend @ spare]))
     both.eliminate_zeros()
     return Rows(
         columns=stack([part[:, :-1] @ inverse for part in (Z, lagged)[: 1 + (M is not None)]]),
@@ -128,12 +129,14 @@ def _dummies(model: Model) -> tuple[Sparse, np.ndarray]:
 
 
 def _redundant(model: Model) -> Sparse:
-    """The levels that D's basis leaves out, and a constant. The filter all but removes a shift of
-    every level at once, so steps in one level at a time would take very long to make it."""
+    """Further directions to move the fixed effects in, which one level at a time would take very
+    long to follow. They are the levels that D's basis leaves out, in which an outlier would trap
+    the chain; and a shift of every level at once, which the errors' filter all but removes."""
     fixed = model.fixed
     pairs = zip(fixed.dummies, fixed.kept, strict=True)
     parts = [d.matrix[:, np.flatnonzero(~kept & (d.squares > 0))] for d, kept in pairs]
-    if any(d.slope is None for d in fixed.dummies):
+    filtered = model.errors.weights is not None and not absorbs_filter(model)
+    if filtered and any(d.slope is None for d in fixed.dummies):
         parts.append(sparse.csr_array(np.ones((fixed.panel.n_rows, 1))))
     return sparse.csr_array(sparse.hstack(parts))
 

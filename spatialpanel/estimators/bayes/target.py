@@ -136,9 +136,10 @@ class Target:
         """The log density that is zero in ``region``, for a v without θ."""
         size = region.level.shape[1]
         spans = [] if lag is None else [Span(lag, lag.reach, -1, 1)]
-        errors = Table.of([], [pack(0.0, np.eye(size + 1))])
+        # The sum of squares is 1 at every v. A chain still draws σ², so df must be at least 2.
+        errors = Table.of([], [pack(0.0, np.diag(np.append(np.zeros(size), 1.0)))])
         nothing = Tilt(np.zeros(size), np.zeros(size), np.zeros((size, size)))
-        return cls(Table.of(spans, np.zeros(3)), errors, nothing, region, flat=0, df=0.0)
+        return cls(Table.of(spans, np.zeros(3)), errors, nothing, region, flat=0, df=2.0)
 
     def chain(self, generator: np.random.Generator) -> Chain:
         return (Chain if self.rows is None else StudentChain)(self, generator)

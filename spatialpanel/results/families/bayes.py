@@ -27,9 +27,14 @@ from spatialpanel.results.summary import Summary, _correction
 
 _MEANS = "Estimates are posterior means, and tidy() has the credible intervals."
 _HEAVY = (
-    "Some draws lie so near the edge of the stable region that their impacts are huge. Means and "
-    "standard deviations are then unreliable: use the credible intervals of tidy()."
+    "Some draws lie so near the edge of the stable region that their impacts are huge, and would "
+    "swamp a mean. So estimates are posterior medians, and standard errors are half the width of "
+    "the central 68% of the draws. Use the credible intervals of tidy()."
 )
+#: The ends of a 95% interval, and what lies one standard deviation either side of a normal mean.
+_SHARES = (0.025, 0.158655, 0.5, 0.841345, 0.975)
+#: Fewer draws than this say nothing of their tails.
+_ENOUGH = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,14 +134,15 @@ class _Averaged(Analysis):
         if found.draws is None:
             note = "These are at the parameters' posterior means, with their posterior covariance."
             return replace(found, notes=(*found.notes, note))
-        low, high = np.quantile(found.draws, [0.025, 0.975], axis=0)
-        notes = [*found.notes, _MEANS]
-        # For normal draws the ratio is about a quarter.
-        if (found.bse.to_numpy() > 0.75 * (high - low) + 1e-9 * np.abs(high).max()).any():
-            warn(_HEAVY, InferenceWarning)
-            notes.append(_HEAVY)
-        means = pd.DataFrame(found.draws.mean(axis=0), found.bse.index, found.bse.columns)
-        return replace(found, estimates=means, notes=tuple(notes))
+        low, below, median, above, high = np.quantile(found.draws, _SHARES, axis=0)
+        # The ratio is 0.26 for normal draws, and 0.27 for exponential ones or Student's with ν = 3.
+        reach = 0.32 * (high - low) + 1e-9 * np.abs(median).max(axis=-1, keepdims=True)
+        if len(found.draws) < _ENOUGH or (found.bse.to_numpy() <= reach).all():
+            means = found._like(found.draws.mean(axis=0))
+            return replace(found, estimates=means, notes=(*found.notes, _MEANS))
+        warn(_HEAVY, InferenceWarning)
+        estimates, errors = found._like(median), found._like((above - below) / 2)
+        return replace(found, estimates=estimates, bse=errors, notes=(*found.notes, _HEAVY))
 
 
 class _Reading(Reading):
