@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
         help="how to scale the weights (default: use them as the file has them)",
     )
     model.add_argument("--error", help="sar, sma, sec, ar1, or a sum such as sar+ar1")
-    model.add_argument("--method", default="ml", help="ml (default), gm or gmm")
+    model.add_argument("--method", default="ml", help="ml (default), gm, gmm or bayes")
     model.add_argument("--correction", default="auto", help="auto (default) or none")
     model.add_argument("--vcov", default="classical", help="qml, robust, cluster or driscoll-kraay")
     model.add_argument("--logdet", default="auto", help="eigen, cholesky, lu, chebyshev or mc")
@@ -101,9 +102,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print("warning:", message, file=sys.stderr)
         try:
             _run(given)
+            sys.stdout.flush()
         except sp.SpatialPanelError as error:
             print(f"error: {error}", file=sys.stderr)
             return 2
+        except BrokenPipeError:  # The reader, such as head, has seen enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
     return 0
 
 

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -47,3 +48,12 @@ def test_weights_are_not_rescaled_unasked_and_it_says_so(files, capsys):
 def test_bad_input_gives_a_message_and_status_two(files, capsys, change, message):
     assert main(change(files)) == 2
     assert message in capsys.readouterr().err.partition("error: ")[2]
+
+
+def test_output_to_a_closed_pipe_ends_without_a_traceback():
+    read, write = os.pipe()
+    os.close(read)
+    command = [sys.executable, "-m", "spatialpanel"]
+    done = subprocess.run(command, stdout=write, stderr=subprocess.PIPE, text=True, check=False)
+    os.close(write)
+    assert (done.returncode, done.stderr) == (1, "")

@@ -55,6 +55,8 @@ class ErrorSpec:
         for part in error if isinstance(error, tuple | list) else [error]:
             parts += [p.strip().lower() for p in part.split("+")] if type(part) is str else [part]
         for part in parts:
+            if isinstance(part, str) and part == "sem":  # The nearest name is another process.
+                raise ModelError("error='sem' is not known; the spatial error model is 'sar'.")
             if not isinstance(part, DistanceDecay):
                 check_option("error", part, ("sar", "sma", "sec", "ar1"))
         spatial = [part for part in parts if part != "ar1"]

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.errors import ModelError, WeightsError, listing
+from spatialpanel.errors import ModelError, WeightsError
 from spatialpanel.linalg import csr
 from spatialpanel.linalg.curve import each
+from spatialpanel.linalg.entries import check_entries, check_indices
 from spatialpanel.linalg.filter import SpatialFilter
 
 
@@ -92,22 +93,7 @@ def _matrix(W: Any) -> Sparse:
         )
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise WeightsError(f"W must be square and not empty, but its shape is {matrix.shape}.")
-    try:
-        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
-        matrix.check_format()  # the kernels trust the indices
-    except ValueError as error:
-        raise WeightsError(f"W is not a valid sparse matrix: {error}. Build it again.") from error
-    matrix = csr.canonical(matrix)
-    rows = csr.by_row(matrix, np.arange(matrix.shape[0]))[~np.isfinite(matrix.data)]
-    if len(rows):
-        raise WeightsError(
-            f"W has missing or infinite weights in rows {listing(np.unique(rows).tolist())}. "
-            "Use zero where two units are not neighbours."
-        )
-    rows = np.flatnonzero(matrix.diagonal())
-    if len(rows):
-        raise WeightsError(
-            f"W's diagonal is not zero in rows {listing(rows.tolist())}. A unit cannot be its "
-            "own neighbour: set the diagonal to zero."
-        )
+    check_indices(matrix)
+    matrix = csr.canonical(sparse.csr_array(matrix, dtype=np.float64, copy=True))
+    check_entries(matrix, np.arange(matrix.shape[0]))
     return matrix

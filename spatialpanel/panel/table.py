@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel.errors import DataError, listing, suggestion
+from spatialpanel.weights.labels import widened
 
 
 class Table:
@@ -23,6 +25,8 @@ class Table:
             labels, self.row_index = data.schema.names, pd.RangeIndex(data.num_rows)
         else:
             advice = " Call .collect() first." if hasattr(data, "collect") else ""
+            if isinstance(data, str | os.PathLike):
+                advice = " Read the file first, as with pandas.read_csv(path)."
             raise DataError(
                 "data must be a pandas DataFrame, or a polars or pyarrow table, with one row for "
                 f"each unit and period; got {type(data).__name__}.{advice}"
@@ -108,11 +112,13 @@ def as_array(values: Any) -> Any:
     elif not isinstance(values, pd.Series | pd.Index):
         values = pd.Series(values)
     dtype = values.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return widened(np.asarray(values))
     if isinstance(dtype, np.dtype) and dtype.kind not in "mM":
-        return np.asarray(values.values)
+        return widened(np.asarray(values.values))
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("dict", "date", "timestamp")):
         return as_array(values.array.__arrow_array__())
-    return np.asarray(values) if isinstance(dtype, pd.SparseDtype) else values.array
+    return values.array
 
 
 def _from_polars(column: Any) -> pd.Series:

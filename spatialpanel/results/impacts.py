@@ -39,7 +39,7 @@ from spatialpanel.results.folding import FoldedRegressors
 from spatialpanel.results.horizons import Horizons
 from spatialpanel.results.impact_table import ImpactTable
 from spatialpanel.results.propagation import Measure, Propagation, SamePeriod
-from spatialpanel.weights.labels import locate
+from spatialpanel.weights.labels import locate, widened
 
 KINDS = ("direct", "indirect", "total")
 _MOST_ORDERS = 50
@@ -270,7 +270,7 @@ def read_change(given: Any, units: pd.Index) -> Floats:
         raise DataError("A unit is named twice in of_change(). Give each one size of change.")
     if not all(isinstance(s, int | float | np.integer | np.floating | np.bool_) for s in sizes):
         raise DataError("The sizes of the change must be numbers, as in of_change({'OHIO': 0.1}).")
-    wanted = pd.Index(labels, tupleize_cols=False)
+    wanted = pd.Index(widened(labels), tupleize_cols=False)
     if not (finite := np.isfinite(np.array(sizes, dtype=float))).all():
         raise DataError(f"The change in {listing(wanted[~finite])} is missing or infinite.")
     places = locate(units, wanted)

@@ -13,6 +13,7 @@ from scipy import sparse
 from spatialpanel._extras import require
 from spatialpanel._typing import Floats, Sparse
 from spatialpanel.errors import WeightsError, listing
+from spatialpanel.linalg.entries import check_indices
 from spatialpanel.weights.labels import as_labels, locate, near_matches, unmatched
 from spatialpanel.weights.limits import check_units
 from spatialpanel.weights.matrices import canonical, from_links, link_rows
@@ -23,6 +24,11 @@ def matrix_and_labels(source: Any) -> tuple[Sparse, pd.Index | None]:
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if "libpysal" in libraries and hasattr(source, "sparse"):
         return _from_libpysal(source)
+    if "geopandas" in libraries:
+        raise WeightsError(
+            "W is a map, not a matrix. Build weights from it, as in "
+            "sp.weights.queen(map).standardize('row')."
+        )
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if libraries & {"polars", "pyarrow"} and hasattr(source, "schema"):
@@ -31,11 +37,15 @@ def matrix_and_labels(source: Any) -> tuple[Sparse, pd.Index | None]:
     if isinstance(source, str | os.PathLike):
         raise WeightsError(f"W is the file name {str(source)!r}. Read it with read_weights(path).")
     if source is None or (isinstance(source, Mapping) and not sparse.issparse(source)):
-        raise WeightsError(
-            "Expected one weights matrix (an array, a sparse matrix, a labelled DataFrame, or a "
-            f"libpysal W or Graph), not {type(source).__name__}."
-        )
+        raise _not_a_matrix(source)
     return _square(source if sparse.issparse(source) else _numbers(source)), None
+
+
+def _not_a_matrix(source: Any) -> WeightsError:
+    return WeightsError(
+        "Expected one weights matrix (an array, a sparse matrix, a labelled DataFrame, or a "
+        f"libpysal W or Graph), not {type(source).__name__}."
+    )
 
 
 def to_libpysal(matrix: Sparse, ids: pd.Index, graph: bool) -> Any:
@@ -117,7 +127,9 @@ def _numbers(source: Any) -> Floats:
         if values.dtype.kind in "OUS":
             return np.where(pd.isna(values), np.nan, values.astype(object)).astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
-        raise WeightsError(f"W must be a square table of numbers: {error}.") from None
+        if np.iterable(source):
+            raise WeightsError(f"W must be a square table of numbers: {error}.") from None
+        raise _not_a_matrix(source) from None
     return values
 
 
@@ -125,16 +137,8 @@ def _square(matrix: Any) -> Sparse:
     _check_shape(matrix.shape)
     if matrix.dtype.kind not in "biuf":
         raise WeightsError(f"W must hold real numbers, not {matrix.dtype}.")
-    if getattr(matrix, "format", None) in ("csr", "csc"):
-        _check_compressed(matrix)
+    check_indices(matrix)
     return canonical(matrix)
-
-
-def _check_compressed(matrix: Sparse) -> None:
-    """SciPy's kernels crash on wild indices, and its own check skips a matrix that seems empty."""
-    starts, indices = matrix.indptr, matrix.indices
-    if (starts[1:] < starts[:-1]).any() or ((indices < 0) | (indices >= matrix.shape[0])).any():
-        raise WeightsError("The sparse matrix is damaged: its indices are out of order or range.")
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Sparse
-from spatialpanel.errors import WeightsError, listing
+from spatialpanel.errors import WeightsError
+from spatialpanel.linalg.entries import check_entries
 from spatialpanel.weights import convert, scaling
 from spatialpanel.weights.labels import as_labels, label_key
 from spatialpanel.weights.limits import check_dense
-from spatialpanel.weights.matrices import is_row_standardized, link_rows
+from spatialpanel.weights.matrices import is_row_standardized
 from spatialpanel.weights.summary import WeightsSummary, summarize
 from spatialpanel.weights.write import write
 
@@ -45,7 +45,7 @@ class Weights:
             self._matrix, self._ids = convert.matrix_and_labels(matrix)
         if ids is not None:
             self._ids = _relabel(self._ids, as_labels(ids), self.n)
-        _check_entries(self._matrix, self.ids)
+        check_entries(self._matrix, self.ids)
 
     @property
     def n(self) -> int:
@@ -129,19 +129,3 @@ def _relabel(old: pd.Index | None, new: pd.Index, n: int) -> pd.Index:
             "rows all the same, use Weights(W.sparse, ids=ids)."
         )
     return new
-
-
-def _check_entries(matrix: Sparse, ids: pd.Index) -> None:
-    bad = ~np.isfinite(matrix.data)
-    if bad.any():
-        rows = np.unique(link_rows(matrix)[bad])
-        raise WeightsError(
-            f"W has missing or infinite weights in the rows of {listing(ids[rows])}. Weights must "
-            "be finite: put 0 on the diagonal and where two units are not neighbours."
-        )
-    own = np.flatnonzero(matrix.diagonal())
-    if len(own):
-        raise WeightsError(
-            f"W has a non-zero diagonal at {listing(ids[own])}. A unit cannot be its own "
-            "neighbour: set the diagonal to 0, and check that rows and columns are in one order."
-        )

@@ -30,7 +30,7 @@ def as_labels(ids: Any) -> pd.Index:
         raise WeightsError("ids must be one list or column of labels, not a table.")
     if isinstance(ids, pd.MultiIndex) or not isinstance(ids, pd.Index | pd.Series | np.ndarray):
         ids = ids.to_pylist() if hasattr(ids, "to_pylist") else list(ids)
-    labels = _plain(pd.Index(ids, tupleize_cols=False, copy=True)).rename(None)
+    labels = _plain(pd.Index(widened(ids), tupleize_cols=False, copy=True)).rename(None)
     if labels.hasnans:
         rows = (np.flatnonzero(labels.isna()) + 1).tolist()
         raise WeightsError(f"Units have no label in rows {listing(rows)} of W (counting from 1).")
@@ -43,6 +43,13 @@ def as_labels(ids: Any) -> pd.Index:
             f"W has duplicate labels: {listing(repeated)}. Give each unit one row and one label."
         )
     return labels
+
+
+def widened(values: Any) -> Any:
+    """Half-precision numbers in single precision, since pandas makes no index of them."""
+    if isinstance(values, list):
+        return [float(value) if isinstance(value, np.float16) else value for value in values]
+    return values.astype(np.float32) if values.dtype == np.float16 else values
 
 
 def labels_from_text(texts: Iterable[str]) -> pd.Index:

@@ -60,12 +60,13 @@ def test_lambda_must_be_a_real_number(lam):
     [
         (np.zeros((2, 3)), "square"),
         (np.zeros((0, 0)), "not empty"),
-        (np.eye(2), "diagonal is not zero in rows 0, 1"),
-        ([[0, 1], [np.nan, 0]], "infinite weights in rows 1"),
+        (np.eye(2), "non-zero diagonal at 0, 1"),
+        ([[0, 1], [np.nan, 0]], "infinite weights in the rows of 1"),
         ("states.gal", "real numbers"),
         (1j * TRIANGLE, "real numbers"),
         (sparse.csr_array(1j * TRIANGLE), "real numbers"),
-        (sparse.csr_array(([1.0], [9], [0, 1, 1]), shape=(2, 2)), "not a valid"),
+        (sparse.csr_array(([1.0], [9], [0, 1, 1]), shape=(2, 2)), "damaged"),
+        (sparse.csc_array(([1.0], [9], [0, 1, 1]), shape=(2, 2)), "damaged"),
     ],
 )
 def test_a_bad_matrix_is_refused(matrix, message):

@@ -118,3 +118,16 @@ def test_measurements_read_as_a_factor_are_refused():
     frame = pd.DataFrame({"y": 1.0, "x": pd.Categorical([f"{k}.5" for k in range(99)] + ["n/a"])})
     with pytest.raises(DataError, match="'n/a'"):
         build_design("y ~ x", frame)
+
+
+@pytest.mark.parametrize("container", [np.asarray, pd.arrays.SparseArray])
+def test_units_and_periods_may_be_in_half_precision(data, container):
+    unit, time = np.float16([np.repeat([7, 5, 9], 4), np.tile([1, 2, 3, 4], 3)])
+    halves = data.assign(id=container(unit), t=container(time))
+    panel = build_design("y ~ flag", halves, index=INDEX).panel
+    assert (panel.units.tolist(), panel.periods.tolist()) == ([5, 7, 9], [1, 2, 3, 4])
+
+
+def test_a_file_name_in_place_of_data_is_told_to_be_read():
+    with pytest.raises(DataError, match="read_csv"):
+        build_design("y ~ x", "panel.csv", index=INDEX)

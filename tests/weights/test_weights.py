@@ -64,6 +64,7 @@ def test_the_matrix_is_canonical_and_cannot_be_changed_from_outside():
         (pd.DataFrame(M, IDS, IDS), sorted(IDS), "another order"),
         (pd.DataFrame(M, IDS, IDS).reset_index(), None, "set_index"),
         ("states.gal", None, "read_weights"),
+        (object(), None, "one weights matrix .* not object"),
         (sparse.coo_array((10**10, 10**10)), None, "limit"),
     ],
 )
@@ -153,3 +154,13 @@ def test_the_summary_counts_and_escapes():
 def test_a_dictionary_of_keys_matrix_is_one_matrix_and_no_mapping_by_period():
     matrix = np.array([[0.0, 2.0], [1.0, 0.0]])
     assert np.array_equal(Weights(sparse.dok_array(matrix)).sparse.toarray(), matrix)
+
+
+def test_a_map_in_place_of_weights_is_pointed_to_the_builders(produc):
+    with pytest.raises(WeightsError, match=r"sp\.weights\.queen"):
+        Weights(produc.polygons)
+
+
+@pytest.mark.parametrize("container", [np.asarray, pd.Series, list])
+def test_labels_may_be_in_half_precision(container):
+    assert Weights(M, container(np.float16([4, 3, 2, 1]))).ids.tolist() == [4, 3, 2, 1]
