@@ -62,7 +62,7 @@ class Solution:
 
     def residual(self, values: Floats) -> Floats:
         """ΩΠ values."""
-        if len(self.theta) and values.size and not _is_demeaning(self.model):
+        if values.size and not _is_demeaning(self.model):
             return self.covariance.residual(values)
         return self.model.fixed.demeaned(values)
 
@@ -249,8 +249,8 @@ class Likelihood:
         assert r is not None
         response = np.array([1.0] if self.lag is None else [-lam, 1.0])
         beta = linalg.blas.dtrsv(r[:k, :k], r[:k, k:] @ response) if k else np.empty(0)
-        residuals = self.sample.combine(np.concatenate([-beta, response]))
-        if len(theta) and not _is_demeaning(model):
+        residuals = self.sample.combine(np.concatenate([-beta, response]))  # already demeaned
+        if not _is_demeaning(model):
             residuals = model.errors.at(theta).residual(residuals)
         boundary = [
             p.name
@@ -281,7 +281,7 @@ def _is_demeaning(model: Model) -> bool:
     """Whether generalised least squares on the dummies is plain demeaning, whatever θ is."""
     errors = model.errors
     alike = errors.separable and not errors.spec.serial and not model.design.random
-    return not model.fixed or (alike and "time" not in model.fixed.roles)
+    return not errors.parameters or not model.fixed or (alike and "time" not in model.fixed.roles)
 
 
 def _at_end(axis: Axis, x: float) -> bool:

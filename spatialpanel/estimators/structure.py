@@ -28,6 +28,7 @@ from spatialpanel.estimators.settings import DistanceDecay, ErrorSpec
 from spatialpanel.estimators.space import Space, Theta
 from spatialpanel.estimators.strata import Covariance, Layout
 from spatialpanel.formula.design import Design, Grouping
+from spatialpanel.panel.codes import nested
 
 #: The order of the largest dense covariance matrix.
 MAX_DENSE = 4_000
@@ -107,12 +108,12 @@ class ErrorStructure:
     @cached_property
     def separable(self) -> bool:
         """Whether Ω splits into strata of N rows."""
-        design = self.design
+        design, unit = self.design, self.design.panel.unit
         lags = [*design.weights.values(), design.error_weights]
         if not self.fixed.regular or any(w is not None and len(w.blocks) > 1 for w in lags):
             return False
         return all(
-            not self.spec.serial if e.grouping.role == "time" else self._by_unit(e.grouping)
+            not self.spec.serial if e.grouping.role == "time" else nested(unit, e.grouping.codes)
             for e in design.random
         )
 
@@ -173,10 +174,6 @@ class ErrorStructure:
             role = effect.grouping.role
             terms.append(RandomTerm(slot, dummies, role, effect.spatial, process, units))
         return tuple(terms)
-
-    def _by_unit(self, grouping: Grouping) -> bool:
-        codes = grouping.codes.reshape(self.design.panel.n_periods, -1)
-        return bool((codes == codes[0]).all())
 
     def _distances(self, settings: DistanceDecay) -> Floats:
         units = self.design.panel.units

@@ -65,6 +65,13 @@ def compress(codes: Integers, levels: Any) -> tuple[Integers, Any]:
     return renumbered[codes], levels[used[:-1]]
 
 
+def nested(inner: Integers, outer: Integers) -> bool:
+    """Whether each group of ``inner`` lies within one group of ``outer``."""
+    home = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
+    home[inner] = outer
+    return bool((home[inner] == outer).all())
+
+
 def cross(factors: list[tuple[Integers, pd.Index]]) -> tuple[Integers, pd.Index]:
     """Codes for the combinations that occur of several complete factors, and their labels."""
     codes, levels = factors[0]

@@ -18,6 +18,7 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probing import row_colours, unit_colours
 from spatialpanel.estimators.robust.kernels import SHAPES, Dimension, Kernel, time_weights
 from spatialpanel.estimators.settings import coordinate_names
+from spatialpanel.panel.codes import nested
 from spatialpanel.weights.builders.distance import nearest_links, pairs_within
 from spatialpanel.weights.builders.inputs import check_positive
 
@@ -114,13 +115,6 @@ def _clusters(model: Model, codes: Integers) -> Kernel:
     if codes.max() == unit.max() and nested(unit, codes):
         return Kernel(Dimension.apart(unit, partial(unit_colours, model)))
     return Kernel(Dimension.apart(codes))
-
-
-def nested(inner: Integers, outer: Integers) -> bool:
-    """Whether each group of ``inner`` lies within one group of ``outer``."""
-    home = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
-    home[inner] = outer
-    return bool((home[inner] == outer).all())
 
 
 @dataclass(frozen=True)
