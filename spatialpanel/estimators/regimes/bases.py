@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._typing import Floats, Integers
+from spatialpanel._typing import Floats, Integers, Sparse
 from spatialpanel.errors import DataError, ModelError, listing
 from spatialpanel.estimators.coordinates import unit_points
 from spatialpanel.estimators.parts import label_text
@@ -108,7 +108,8 @@ def _points(design: Design, columns: tuple[str, ...]) -> Floats:
 def scaled_rows(weights: PanelWeights, scale: Floats) -> PanelWeights:
     """diag(scale) W, still with each distinct block stored once."""
     found: dict[tuple[int, bytes], int] = {}
-    blocks, block_of = [], []
+    blocks: list[Sparse] = []
+    block_of = []
     for b, own in zip(weights.block_of, np.split(scale, weights.starts[1:-1]), strict=True):
         block_of.append(found.setdefault((b, own.tobytes()), len(found)))
         if len(found) > len(blocks):

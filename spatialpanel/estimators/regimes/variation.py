@@ -108,7 +108,7 @@ class Variation:
     def lags(self, design: Design) -> dict[Parameter, PanelWeights]:
         if not self.lag:
             return {LAMBDA: design.weights[MAIN]} if self.spatial_lag else {}
-        found, masks = {}, self.basis.values(design).T
+        found, masks = dict[Parameter, PanelWeights](), self.basis.values(design).T
         for label, mask in zip(self.basis.labels, masks, strict=True):
             meaning = "" if found else "spatial lag of the response, in the regime that receives it"
             parameter = Parameter(f"lambda[{label}]", "lag", meaning)

@@ -71,7 +71,7 @@ class BlockMatrix:
     def inverse(self) -> Floats:
         """The blocks of the inverse at the same pairs."""
         if self.links is None:
-            return np.linalg.inv(self.blocks)
+            return np.asarray(np.linalg.inv(self.blocks), dtype=float)
         entries = np.empty(self.blocks.size)
         entries[self.links.analysis(self.blocks.shape[1])[1]] = self._factor.inverse_entries()
         return entries.reshape(self.blocks.shape)

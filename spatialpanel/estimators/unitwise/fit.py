@@ -51,7 +51,7 @@ class _Fit:
     def apart(self) -> UnitEstimate:
         own, skip = self.own, self.columns.skip
         coordinates, precision = own.weighted(own.variances)
-        llf = None if self.by_swamy else self._llf(-own.left @ np.log(own.ssr) / 2)
+        llf = None if self.by_swamy else self._llf(-float(own.left @ np.log(own.ssr)) / 2)
         if self.dynamic and self.model.correction == "auto":
             level = skip + sum(column.intercept for column in self.model.design.columns)
             moved = jackknife(self.model.design.panel, own, self.columns.regress, level)

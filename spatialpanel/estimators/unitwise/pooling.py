@@ -101,7 +101,7 @@ def _dispersion(units: UnitCoefficients) -> tuple[Floats, Floats, tuple[str, ...
     )
     for dispersion, notes in ((unbiased, ()), (S, (note,))):
         try:
-            L = np.linalg.cholesky(dispersion)
+            L = np.asarray(np.linalg.cholesky(dispersion), dtype=float)
         except np.linalg.LinAlgError:
             continue
         if len(units.values) > len(S) and (L.diagonal() ** 2 > 1e-13 * S.diagonal()).all():

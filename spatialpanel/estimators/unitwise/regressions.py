@@ -44,7 +44,7 @@ class UnitRegressions:
     @cached_property
     def root(self) -> Floats:
         """R_i⁻¹, which turns coordinates into coefficients."""
-        return np.linalg.inv(self.R)
+        return np.asarray(np.linalg.inv(self.R), dtype=float)
 
     @property
     def coordinates(self) -> Floats:
