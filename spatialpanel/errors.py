@@ -94,9 +94,10 @@ def check_option(argument: str, value: object, known: Collection[str]) -> None:
         )
 
 
-def check_whole(argument: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ModelError(f"{argument}={value!r} must be a whole number, {least} or more.")
+def check_whole(argument: str, value: object, least: int, most: float = np.inf) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
+        span = f"{least} or more" if most == np.inf else f"{least} to {most}"
+        raise ModelError(f"{argument}={value!r} must be a whole number, {span}.")
 
 
 def check_flag(argument: str, value: object) -> None:
@@ -105,5 +106,4 @@ def check_flag(argument: str, value: object) -> None:
 
 
 def check_seed(seed: object) -> None:
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise ModelError(f"seed={seed!r} must be a whole number, 0 or more.")
+    check_whole("seed", seed, 0)

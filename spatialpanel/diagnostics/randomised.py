@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 
 from spatialpanel._typing import Integers
@@ -11,7 +9,7 @@ from spatialpanel.diagnostics.conventions import follows
 from spatialpanel.diagnostics.correlations import Series
 from spatialpanel.diagnostics.refit import Fitted
 from spatialpanel.diagnostics.series import neighbour_pairs, tested_values
-from spatialpanel.errors import ModelError, check_option, check_seed
+from spatialpanel.errors import check_option, check_seed, check_whole
 from spatialpanel.inference import HypothesisTest
 
 #: Up to this many units, all correlations are computed once and looked up.
@@ -38,8 +36,7 @@ def randomized_w(
     check_option("statistic", statistic, ("rho", "cd", "scaled-lm"))
     check_option("alternative", alternative, ("two-sided", "greater", "absolute"))
     check_seed(seed)
-    if not isinstance(draws, Integral) or draws < 1:
-        raise ModelError(f"draws={draws!r} must be a whole number, 1 or more.")
+    check_whole("draws", draws, 1)
     splm, tested = follows(convention, "splm"), tested_values(res, of)
     series, rng = Series(tested.values, tested.design.panel), np.random.default_rng(seed)
     n, (i, j) = series.units, neighbour_pairs(tested.design, order)

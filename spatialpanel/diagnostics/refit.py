@@ -141,7 +141,7 @@ class Relatives:
         """The relatives for a test that rests on the static likelihood and, if ``spatial``, W."""
         found = res if isinstance(res, Relatives) else cls(estimate_of(res))
         design = found.design
-        if any(column.dynamic for column in design.columns):
+        if design.dynamic:
             raise ModelError(f"{test} is for static models; this one has a lag of the response.")
         if design.common is not None:
             raise ModelError(f"{test} does not allow for {design.common.text}.")

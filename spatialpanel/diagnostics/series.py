@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +10,7 @@ from scipy import sparse
 from spatialpanel._typing import Floats, Integers
 from spatialpanel.diagnostics.correlations import sums_to_zero, wide
 from spatialpanel.diagnostics.refit import Fitted, estimate_of
-from spatialpanel.errors import ModelError, check_option
+from spatialpanel.errors import ModelError, check_option, check_whole
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.formula.design import MAIN, Design
@@ -55,8 +54,7 @@ def tested_values(res: Fitted, of: str) -> Tested:
 
 def neighbour_pairs(design: Design, order: int) -> tuple[Integers, Integers]:
     """The pairs i < j that W joins, either way and in any period, in at most ``order`` steps."""
-    if not isinstance(order, Integral) or isinstance(order, bool) or order < 1:
-        raise ModelError(f"order={order!r} must be a whole number, 1 or more.")
+    check_whole("order", order, 1)
     panel, weights = design.panel, design.weights.get(MAIN, design.error_weights)
     if weights is None:
         raise ModelError("A test between neighbours needs spatial weights: pass W to fit.")

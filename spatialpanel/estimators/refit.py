@@ -16,7 +16,7 @@ from spatialpanel.panel.layout import Panel
 
 def refit(estimate: Estimate, y: Any) -> Estimate:
     model, design = estimate.model, estimate.model.design
-    if design.common or any(column.dynamic for column in design.columns):
+    if design.common or design.dynamic:
         raise ModelError(
             "refit keeps the regressors as they are, but those of a dynamic or common-factor "
             "model change with the response. Put the new response in the data and call fit."

@@ -122,6 +122,11 @@ class Design:
     #: The named matrices that lag the response, as in ``W(y, trade)``; not among ``columns``.
     named_lags: tuple[str, ...] = ()
 
+    @property
+    def dynamic(self) -> bool:
+        """Whether a regressor is made from the response's past."""
+        return any(column.dynamic for column in self.columns)
+
     def derivatives(self, variable: str, lag: int = 0) -> dict[str, Floats]:
         """How each column's ``base`` responds to a data column: arrays shaped like ``X``.
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from spatialpanel._typing import Floats
 from spatialpanel.display import Printable, Table, Text
-from spatialpanel.errors import ModelError
+from spatialpanel.errors import ModelError, check_whole
 from spatialpanel.estimators.dynamic.roots import Roots, largest_root, moduli
 from spatialpanel.estimators.dynamic.terms import Level
 from spatialpanel.estimators.estimate import Estimate
@@ -50,8 +50,7 @@ class Convergence(Printable):
 
 def impulse_response(estimate: Estimate, units: Any, periods: int, cumulative: bool) -> ImpactTable:
     """F_h(W) times the shock, for h up to ``periods``."""
-    if not isinstance(periods, int | np.integer) or not 0 <= periods <= MOST_PERIODS:
-        raise ModelError(f"periods={periods!r} must be a whole number from 0 to {MOST_PERIODS}.")
+    check_whole("periods", periods, 0, MOST_PERIODS)
     when = Horizons.read(range(periods + 1), cumulative)
     equation, shock = _equation(estimate, "impulse responses"), Channel(())
     labels = estimate.model.design.panel.units.rename("unit")

@@ -27,7 +27,7 @@ _DENSE = 1_500
 
 
 def is_dynamic(estimate: Estimate) -> bool:
-    return any(column.dynamic for column in estimate.model.design.columns)
+    return estimate.model.design.dynamic
 
 
 class Equation:

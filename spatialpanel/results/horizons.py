@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Booleans, Floats
-from spatialpanel.errors import ModelError
+from spatialpanel.errors import ModelError, check_flag
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.results.channels import Channel
 from spatialpanel.results.equation import Equation
@@ -32,8 +32,7 @@ class Horizons:
 
     @classmethod
     def read(cls, horizon: Any, cumulative: Any) -> Horizons:
-        if not isinstance(cumulative, bool | np.bool_):
-            raise ModelError(f"cumulative={cumulative!r} must be True or False.")
+        check_flag("cumulative", cumulative)
         several = pd.api.types.is_list_like(horizon)
         periods, long = set(), False
         for h in horizon if several else [horizon]:

@@ -26,6 +26,7 @@ from spatialpanel.errors import (
     ModelError,
     check_option,
     check_seed,
+    check_whole,
     listing,
     suggestion,
     warn,
@@ -124,8 +125,7 @@ class Impacts(ImpactTable):
 
     def by_order(self, orders: int = 5) -> ImpactTable:
         """The impacts split by the steps along the weights: 0 to ``orders``, and ``"higher"``."""
-        if not isinstance(orders, int | np.integer) or not 0 <= orders <= _MOST_ORDERS:
-            raise ModelError(f"orders={orders!r} must be a whole number from 0 to {_MOST_ORDERS}.")
+        check_whole("orders", orders, 0, _MOST_ORDERS)
         labels = pd.Index([*range(orders + 1), "higher"], name="order")
         return self._analysis.table(self._analysis.propagation.by_order(int(orders)), KINDS, labels)
 
@@ -228,8 +228,7 @@ def draw_parameters(
 ) -> tuple[Floats, tuple[str, ...]]:
     """``Estimate.values`` with β and γ drawn from their normal law, where γ is admissible; and a
     note if it was not always."""
-    if not isinstance(draws, int | np.integer) or draws < 2:
-        raise ModelError(f"draws={draws!r} must be a whole number, at least 2.")
+    check_whole("draws", draws, 2)
     check_seed(seed)
     slopes = (j for j, p in enumerate(estimate.parameters) if p.role == "regressor")
     used = sorted({*slopes, *propagation.positions})

@@ -27,6 +27,7 @@ from spatialpanel.errors import (
     InferenceWarning,
     ModelError,
     WeightsError,
+    check_flag,
     check_option,
     listing,
     warn,
@@ -85,8 +86,7 @@ def predict(
             "intervals='prediction', or kind='reduced'."
         )
     reach = critical_value(alpha)
-    if not isinstance(one_step, bool | np.bool_):
-        raise ModelError(f"one_step={one_step!r} must be True or False.")
+    check_flag("one_step", one_step)
     require_stable(estimate, "predictions")
     fit = Fitted(estimate)
     future = None if one_step else _future(estimate, data, kind)
@@ -194,7 +194,7 @@ def predictions(
 
 def _check_conditional(rows: NewRows) -> None:
     panel, fitted = rows.design.panel, rows.fitted.design
-    if any(c.dynamic for c in fitted.columns) and steps_ahead(fitted, panel).min() <= 0:
+    if fitted.dynamic and steps_ahead(fitted, panel).min() <= 0:
         raise ModelError(
             "In a dynamic model, kind='blup' is for the periods after the fit only. Leave the "
             "earlier rows out, or use kind='reduced'."

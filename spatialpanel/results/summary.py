@@ -34,7 +34,7 @@ def family(model: Model) -> tuple[str, str]:
     if short == "OLS" and model.errors.parameters:
         short = "GLS"
     others = other_errors(model)
-    name = f"dynamic {name}" if any(column.dynamic for column in design.columns) else name
+    name = f"dynamic {name}" if design.dynamic else name
     return short, f"{name} ({short})" + (f", {' and '.join(others)} errors" if others else "")
 
 
@@ -105,7 +105,7 @@ class Summary(Printable):
             line += f", AIC: {estimate.aic:.2f}, BIC: {estimate.bic:.2f}"
         yield line
         yield f"Standard errors: {estimate.covariance_name}"
-        static = not (model.design.common or any(c.dynamic for c in model.design.columns))
+        static = not (model.design.common or model.design.dynamic)
         if model.fixed and estimate.llf is not None and static:
             yield f"Fixed effects: {_correction(model)}"
 

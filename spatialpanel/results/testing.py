@@ -73,7 +73,7 @@ def lr_test(one: Estimate, other: Estimate) -> HypothesisTest:
         notes.append("The larger model has the lower likelihood, so the test cannot reject.")
     if not large.covariance_name.startswith("classical"):
         notes.append("This test assumes independent, identically distributed normal innovations.")
-    if large.model.fixed and any(column.dynamic for column in large.model.design.columns):
+    if large.model.fixed and large.model.design.dynamic:
         notes.append("These likelihoods keep the dynamic bias of order 1/T; prefer wald_test.")
     kept = {p.name for p in small.model.parameters}
     added = [p for p in large.model.parameters if p.name not in kept]

@@ -12,10 +12,10 @@ from spatialpanel._typing import Floats, Integers
 from spatialpanel.errors import ModelError, check_option
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.processes import Autoregressive, ExponentialDecay, Process
-from spatialpanel.estimators.robust.settings import nested
 from spatialpanel.estimators.space import Space, Theta
 from spatialpanel.estimators.structure import ErrorStructure
 from spatialpanel.formula.design import RandomEffect
+from spatialpanel.panel.codes import nested
 
 #: Gives an array of this shape, of independent draws with mean 0 and variance 1.
 Law = Callable[[np.random.Generator, tuple[int, ...]], Floats]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,13 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._typing import Floats, Sparse
-from spatialpanel.errors import DataError, ModelError, WeightsError, check_option, listing
+from spatialpanel.errors import (
+    DataError,
+    WeightsError,
+    check_option,
+    check_whole,
+    listing,
+)
 from spatialpanel.panel.align import align
 from spatialpanel.panel.arrange import arrange, resolve_index
 from spatialpanel.panel.table import Table
@@ -123,10 +128,9 @@ def _like(weights: Weights, matrix: Sparse) -> Weights:
     return Weights(matrix, ids=weights.ids if weights.labelled else None)
 
 
-def up_to(listw: Any, maxlag: object) -> Weights:
+def up_to(listw: Any, maxlag: Any) -> Weights:
     """``listw`` itself, or equal weights that sum to 1 on all units within ``maxlag`` steps."""
-    if not isinstance(maxlag, Integral) or int(maxlag) < 1:
-        raise ModelError(f"maxlag={maxlag!r} must be a whole number, 1 or more.")
+    check_whole("maxlag", maxlag, 1)
     weights = as_weights(listw)
     if maxlag == 1:
         return weights

@@ -15,7 +15,8 @@ from spatialpanel.estimators.information import information
 from spatialpanel.estimators.likelihood import Solution, maximise
 from spatialpanel.estimators.ml import report
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import Vcov, nested
+from spatialpanel.estimators.robust.settings import Vcov
+from spatialpanel.panel.codes import nested
 
 _MAX_STEPS = 100
 

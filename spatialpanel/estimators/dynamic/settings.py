@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
-from spatialpanel.errors import ModelError, check_option
+from spatialpanel.errors import ModelError, check_flag, check_option
 from spatialpanel.estimators.dynamic.analytic import LargeT, irregularity, score_bias
 from spatialpanel.estimators.dynamic.chart import Tie
 from spatialpanel.estimators.dynamic.conditional import Inference, find_peak, links_periods, tied
@@ -24,8 +22,9 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import Vcov, nested
+from spatialpanel.estimators.robust.settings import Vcov
 from spatialpanel.formula.design import Grouping
+from spatialpanel.panel.codes import nested
 
 _ESTIMATORS = (
     "auto",
@@ -68,8 +67,7 @@ class DynamicML(Method):
     def __post_init__(self) -> None:
         check_option("estimator", self.estimator, _ESTIMATORS)
         for name in ("separable", "spatial_differences"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ModelError(f"{name}={getattr(self, name)!r} must be True or False.")
+            check_flag(name, getattr(self, name))
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
         _check_model(model, vcov)
@@ -92,7 +90,7 @@ class DynamicML(Method):
 
 def _check_model(model: Model, vcov: Vcov) -> None:
     design = model.design
-    if not any(column.dynamic for column in design.columns):
+    if not design.dynamic:
         raise ModelError(
             f"DynamicML needs a lag of the response, such as lag({design.response}). For a static "
             "model use method='ml'."

@@ -77,7 +77,7 @@ def stability(estimate: Estimate) -> Stability:
 
 def with_stability(estimate: Estimate) -> Estimate:
     """The estimate with its classification among the notes, and its tests among the tests."""
-    if not any(column.dynamic for column in estimate.model.design.columns):
+    if not estimate.model.design.dynamic:
         return estimate
     try:
         found = stability(estimate)

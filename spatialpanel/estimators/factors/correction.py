@@ -90,7 +90,7 @@ class Correction:
     @cached_property
     def _feedback(self) -> Feedback | None:
         model, basis = self.surface.model, self.surface.observed.basis
-        if not any(column.dynamic for column in model.design.columns):
+        if not model.design.dynamic:
             return None
         if self.start.components is not None:
             basis = np.hstack([basis[0], self.start.components.factors])[None]

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
-from spatialpanel.errors import ModelError, check_option, listing
+from spatialpanel.errors import ModelError, check_option, check_whole, listing
 from spatialpanel.estimators.dynamic.stability import with_stability
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors.common_slopes import fit_chosen, fit_given
@@ -43,9 +42,8 @@ class CommonFactors(Method):
     def __post_init__(self) -> None:
         check_option("slopes", self.slopes, ("common", "pooled", "mean-group"))
         check_option("criterion", self.criterion, CRITERIA)
-        most = self.max_factors
-        if most is not None and (not isinstance(most, Integral) or most < 1):
-            raise ModelError(f"max_factors={most!r} must be a whole number, 1 or more.")
+        if self.max_factors is not None:
+            check_whole("max_factors", self.max_factors, 1)
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
         common = model.design.common
@@ -117,7 +115,7 @@ def _check_panel(model: Model, common: Common) -> None:
 
 
 def _check_cce(model: Model, common: Common, slopes: str, vcov: Vcov) -> None:
-    dynamic = any(column.dynamic for column in model.design.columns)
+    dynamic = model.design.dynamic
     for found, reason in (
         (not common.averaged, "is a CCE estimator, and needs csa() in place of factors()"),
         (

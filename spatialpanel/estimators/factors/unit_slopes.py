@@ -40,7 +40,7 @@ def fit_cce(surface: Surface, pooled: bool) -> FactorEstimate:
     regressions = _regressions(observed, data, 0, "Use fewer terms, or slopes='common'.")
     own, triangles = regressions.coefficients, regressions.R
     fitted, k, notes = own, own.shape[1], list(observed.notes)
-    if model.correction == "auto" and any(column.dynamic for column in design.columns):
+    if model.correction == "auto" and design.dynamic:
         own = jackknife(panel, regressions, partial(_half, observed, data))
         notes.append("Each unit's slopes are corrected by the half-panel jackknife.")
     centre, spread = own.mean(axis=0), own - own.mean(axis=0)

@@ -13,7 +13,8 @@ from spatialpanel.estimators.factors.correction import Correction, diagonal, mul
 from spatialpanel.estimators.factors.peaks import Height, equilibrated
 from spatialpanel.estimators.factors.surface import Point, Surface
 from spatialpanel.estimators.robust.meat import meat
-from spatialpanel.estimators.robust.settings import Dependence, QuasiML, Vcov, nested
+from spatialpanel.estimators.robust.settings import Dependence, QuasiML, Vcov
+from spatialpanel.panel.codes import nested
 
 
 def covariance(

@@ -8,7 +8,7 @@ from numbers import Integral
 
 import numpy as np
 
-from spatialpanel.errors import ModelError, check_option
+from spatialpanel.errors import ModelError, check_flag, check_option, check_whole
 
 #: Each kind of equation, and its name in the summary's title.
 KINDS = {"difference": "difference", "system": "system", "orthogonal": "orthogonal-deviations"}
@@ -33,13 +33,9 @@ class Settings:
         check_option("kind", self.kind, KINDS)
         if not _whole(self.steps, 1, 2):
             raise ModelError(f"steps={self.steps!r} must be 1 or 2.")
-        if not _whole(self.spatial_order, 0, MAX_ORDER):
-            raise ModelError(
-                f"spatial_order={self.spatial_order!r} must be a whole number, 0 to {MAX_ORDER}."
-            )
+        check_whole("spatial_order", self.spatial_order, 0, MAX_ORDER)
         for name in ("collapse", "quadratic", "uncorrelated"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ModelError(f"{name}={getattr(self, name)!r} must be True or False.")
+            check_flag(name, getattr(self, name))
         for name in ("endogenous", "predetermined"):
             object.__setattr__(self, name, _names(name, getattr(self, name)))
         object.__setattr__(self, "lags", _lag_range(self.lags))

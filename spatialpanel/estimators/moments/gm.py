@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Integral
 
-from spatialpanel.errors import ModelError, check_option
+from spatialpanel.errors import ModelError, check_flag, check_option, check_whole
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.model import Model
@@ -57,12 +56,9 @@ class GM(Method):
     def __post_init__(self) -> None:
         check_option("estimator", self.estimator, ("auto", "within", "between", "g2sls", "ec2sls"))
         check_option("weighting", self.weighting, ("auto", "initial", "partial", "full"))
-        whole = isinstance(self.order, Integral) and not isinstance(self.order, bool)
-        if not whole or not 1 <= self.order <= _HIGHEST_ORDER:
-            raise ModelError(f"order={self.order!r} must be a whole number, 1 to {_HIGHEST_ORDER}.")
+        check_whole("order", self.order, 1, _HIGHEST_ORDER)
         for name in ("lag_instruments", "quadratic", "count_effects"):
-            if not isinstance(getattr(self, name), bool):
-                raise ModelError(f"{name}={getattr(self, name)!r} must be True or False.")
+            check_flag(name, getattr(self, name))
         if self.quadratic and (self.weighting not in ("auto", "full") or not self.count_effects):
             raise ModelError(
                 "GM(quadratic=True) always weights its moments in full and counts the effects. "

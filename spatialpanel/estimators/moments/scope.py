@@ -6,7 +6,8 @@ from itertools import pairwise
 
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import QuasiML, Vcov, nested
+from spatialpanel.estimators.robust.settings import QuasiML, Vcov
+from spatialpanel.panel.codes import nested
 
 
 def check_model(model: Model, vcov: Vcov) -> None:

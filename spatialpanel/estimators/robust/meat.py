@@ -20,7 +20,8 @@ from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probes import is_exact, probe_count, signed_probes
 from spatialpanel.estimators.robust.kernels import Kernel
-from spatialpanel.estimators.robust.settings import Dependence, nested
+from spatialpanel.estimators.robust.settings import Dependence
+from spatialpanel.panel.codes import nested
 
 #: A sandwich is noisy in itself, so more probes than this would be wasted.
 MOST_PROBES = 64

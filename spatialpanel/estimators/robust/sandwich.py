@@ -18,10 +18,11 @@ from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probes import is_exact, probe_count, signed_probes
 from spatialpanel.estimators.probing import row_colours
 from spatialpanel.estimators.robust.meat import MOST_PROBES, meat
-from spatialpanel.estimators.robust.settings import Dependence, nested
+from spatialpanel.estimators.robust.settings import Dependence
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.estimators.sample import stack
 from spatialpanel.estimators.traces import Map, difference, neighbours, spatial_derivative
+from spatialpanel.panel.codes import nested
 
 
 def instruments(solution: Solution, found: Information) -> Floats:

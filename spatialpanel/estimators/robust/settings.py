@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._typing import Integers, Sparse
-from spatialpanel.errors import InferenceWarning, ModelError, check_option, warn
+from spatialpanel.errors import InferenceWarning, ModelError, check_option, check_whole, warn
 from spatialpanel.estimators.coordinates import unit_points
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.probing import row_colours, unit_colours
@@ -169,8 +168,8 @@ class SpatialHAC(Vcov):
             )
         if self.cutoff is not None:
             check_positive("cutoff", self.cutoff)
-        elif not isinstance(self.k, Integral) or self.k < 1:
-            raise ModelError(f"k={self.k!r} must be a whole number, 1 or more.")
+        else:
+            check_whole("k", self.k, 1)
         _check_lags(self.lags)
         check_option("kernel", self.kernel, SHAPES)
 
@@ -224,8 +223,8 @@ def _in_time(model: Model, lags: int, shape: str) -> Dimension:
 
 
 def _check_lags(lags: object) -> None:
-    if lags is not None and (not isinstance(lags, Integral) or int(lags) < 0):
-        raise ModelError(f"lags={lags!r} must be a whole number, 0 or more.")
+    if lags is not None:
+        check_whole("lags", lags, 0)
 
 
 def _check_enough(count: int, what: str) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.robust.settings import DriscollKraay, QuasiML, Vcov, nested
+from spatialpanel.estimators.robust.settings import DriscollKraay, QuasiML, Vcov
 from spatialpanel.estimators.system.equations import System
 from spatialpanel.formula.design import Design
 from spatialpanel.formula.recipe import StoredFormula
+from spatialpanel.panel.codes import nested
 
 
 def check_equation(model: Model) -> None:
