@@ -80,6 +80,7 @@ def check_end(folder, end):
     wheel, python, clone = built(folder)["wheel"], environment(folder, end), folder / "clone"
     declared = re.search(r"^dependencies = .*", (clone / "pyproject.toml").read_text(), re.M)[0]
     floors = [f"{name}=={floor}" for name, floor in re.findall(r'"(\w+)>=([\d.]+)"', declared)]
+    floors.append("pyarrow<21")  # Later ones may need NumPy 2 without declaring it.
     install(python, f"{wheel}[test]", *(floors if end == "oldest" else []), cwd=folder)
     run(python, "-c", VERSIONS, cwd=folder)
     shutil.rmtree(clone / "spatialpanel", ignore_errors=True)  # so that it cannot be imported

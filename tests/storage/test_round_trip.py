@@ -8,12 +8,14 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.tz import gettz
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 from storage.gallery import CASES, DATA, INDEX, LAG, READINGS, UNITS, W, quietly, readings
 
 import spatialpanel as sp
+from spatialpanel.storage.plain import zone_name
 
 MORE = {
     "refit": lambda res: res.refit(res.fittedvalues - res.resid).tidy(),
@@ -88,7 +90,6 @@ LABELS = {
     "timestamps": {"year": DAY},
     "zoned": {"year": DAY.dt.tz_localize("Europe/Prague")},
     "offset": {"year": DAY.dt.tz_localize(dt.timezone(dt.timedelta(hours=-3.5)))},
-    "dateutil": {"year": DAY.dt.tz_localize("dateutil/Asia/Tokyo")},
     "dates": {"year": DAY.dt.date},
     "periods": {"year": DAY.dt.to_period("Y")},
     "durations": {"year": pd.to_timedelta(DATA.year, unit="D")},
@@ -141,3 +142,7 @@ def test_a_formula_of_known_functions_and_data_needs_no_context(term, tmp_path):
     loaded = reloaded(res, tmp_path)
     loaded.predict(new)
     assert_same(res, loaded, actions)
+
+
+def test_a_zone_of_dateutil_is_saved_without_the_path_of_its_file():
+    assert zone_name(gettz("Asia/Tokyo")) == "dateutil/Asia/Tokyo"
