@@ -67,7 +67,11 @@ def report(solution: Solution, vcov: Vcov) -> Estimate:
     ]
     for message, category in alerts:
         warn(message, category)
-    notes = [*(message for message, _ in alerts), *_rivals(solution), *_approximations(solution)]
+    notes = [
+        *(message for message, _ in alerts),
+        *_rivals(solution),
+        *approximation_notes(solution),
+    ]
     if model.lag is not None and not vcov.model_based:
         notes.append(
             "Robust errors do not remove the bias that heteroskedasticity or omitted spatial "
@@ -115,7 +119,7 @@ def _rivals(solution: Solution) -> list[str]:
     return notes
 
 
-def _approximations(solution: Solution) -> list[str]:
+def approximation_notes(solution: Solution) -> list[str]:
     model, notes = solution.model, []
     terms = [("lambda", model.lag, solution.lam)]
     if model.errors.spec.spatial == "sar":

@@ -15,7 +15,7 @@ from spatialpanel.panel.codes import compress, encode
 from spatialpanel.panel.layout import Panel
 from spatialpanel.panel.table import Table
 
-_TIME_NAMES = {"year", "yr", "time", "t", "date", "period", "quarter", "month", "week", "wave"}
+TIME_NAMES = {"year", "yr", "time", "t", "date", "period", "quarter", "month", "week", "wave"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def resolve_index(table: Table, index: Any, effects: tuple[str, ...]) -> PanelIn
 
 def _looks_like_time(table: Table, name: str) -> bool:
     dtype = table.read(name).dtype
-    return name.lower() in _TIME_NAMES or dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
+    return name.lower() in TIME_NAMES or dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
 
 
 def declared_order(table: Table, index: PanelIndex) -> pd.Index | None:

@@ -67,17 +67,10 @@ class ImpactTable(Printable):
             )
         table = self.tidy(alpha)
         series = {kind: table[table["impact"] == kind] for kind in self.estimates.columns}
-        return draw_intervals(series, self._names(count), "Impact", alpha, ax)
+        return draw_intervals(series, row_names(self.estimates.index), "Impact", alpha, ax)
 
     def _like(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values, self.estimates.index, self.estimates.columns)
-
-    def _names(self, count: int) -> list[str]:
-        rows = self.estimates.index[:count]
-        if rows.nlevels == 1:
-            return list(map(str, rows))
-        prefixes = ["" if name == "term" else f"{name} " for name in rows.names]
-        return [", ".join(map("{}{}".format, prefixes, row)) for row in rows]
 
     def _blocks(self) -> Iterator[Text | Table]:
         yield Text(f"Impact measures (standard errors by {self.method})")
@@ -85,7 +78,16 @@ class ImpactTable(Printable):
         if self.estimates.index.nlevels > 1 and count > _MOST_PRINTED:
             notes += (f"These are the first {_MOST_PRINTED} of {count:,} rows; tidy() has all.",)
             count = _MOST_PRINTED
+        names = row_names(self.estimates.index[:count])
         for kind in self.estimates.columns:
             values, errors = (f[kind].to_numpy()[:count] for f in (self.estimates, self.bse))
-            yield coefficient_table(f"{kind.capitalize()}:", self._names(count), values, errors)
+            yield coefficient_table(f"{kind.capitalize()}:", names, values, errors)
         yield Text("", (SIGNIFICANCE, *notes))
+
+
+def row_names(rows: pd.Index) -> list[str]:
+    """A table's rows as they are printed, such as ``x, horizon 3``."""
+    if rows.nlevels == 1:
+        return list(map(str, rows))
+    prefixes = ["" if name == "term" else f"{name} " for name in rows.names]
+    return [", ".join(map("{}{}".format, prefixes, row)) for row in rows]

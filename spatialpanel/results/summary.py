@@ -107,7 +107,7 @@ class Summary(Printable):
         yield f"Standard errors: {estimate.covariance_name}"
         static = not (model.design.common or model.design.dynamic)
         if model.fixed and estimate.llf is not None and static:
-            yield f"Fixed effects: {_correction(model)}"
+            yield f"Fixed effects: {correction_text(model)}"
 
     def _sample(self) -> Iterator[str]:
         design = self._estimate.model.design
@@ -136,7 +136,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _correction(model: Model) -> str:
+def correction_text(model: Model) -> str:
     if not model.restricted:
         return f"{model.fixed.rank:,} dummies, with no bias correction"
     how = "transformed away (Lee and Yu)" if transforms_exactly(model) else "bias-corrected scores"

@@ -14,7 +14,7 @@ from spatialpanel.formula.bind import _CATEGORICAL, _CONSTANTS
 from spatialpanel.formula.design import Design
 from spatialpanel.formula.effects import COMMON
 from spatialpanel.formula.syntax import Formula, Node
-from spatialpanel.panel.arrange import _TIME_NAMES
+from spatialpanel.panel.arrange import TIME_NAMES
 from spatialpanel.panel.table import Table
 from spatialpanel.simulation.redesign import on_table, on_used_rows, recipe_of
 from spatialpanel.weights import as_weights
@@ -117,7 +117,7 @@ def _index_names(formula: Formula) -> tuple[str, str]:
     calls = formula.effects.bare.joined_by("+") if formula.effects else ()
     names = [name for c in calls if c.function not in COMMON for name, _ in _names(c, ())]
     names = list(dict.fromkeys(names))
-    times = [name for name in names if name.lower() in _TIME_NAMES]
+    times = [name for name in names if name.lower() in TIME_NAMES]
     others = [name for name in names if name not in times]
     if len(names) > 2 or len(times) > 1 or len(others) > 1:
         raise DataError(

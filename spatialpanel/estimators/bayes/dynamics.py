@@ -1,17 +1,6 @@
-"""What a lag of the response adds to the prior: the stable region, and Lancaster's term.
-
-With a flat prior on fixed effects, the posterior has Nickell's bias. Lancaster (2002) removes it
-with a prior exp a(τ) whose gradient is minus the scores' mean. On a balanced panel with one W,
-
-    a = Σ_ω Σ_{t<T} (T − t)/(T t) · ((τ + ηω)/(1 − λω))^t,    over the eigenvalues ω of W.
-
-The recentred estimator has that gradient b and its derivative for any panel, so a is expanded to
-second order at that estimator's root. The third-order term is of order N^(−1/2) in the posterior.
-"""
+"""The stable region, to which the prior of a dynamic model is confined."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,11 +8,7 @@ from spatialpanel._typing import Floats, Integers
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Interval
 from spatialpanel.estimators.bayes.target import Region, Target
-from spatialpanel.estimators.dynamic.chart import Chart
-from spatialpanel.estimators.dynamic.recentred import _root
-from spatialpanel.estimators.dynamic.responses import Responses
 from spatialpanel.estimators.dynamic.roots import main_lag
-from spatialpanel.estimators.dynamic.surface import Surface
 from spatialpanel.estimators.dynamic.terms import Dynamics
 from spatialpanel.estimators.model import Model
 from spatialpanel.linalg import SpatialFilter
@@ -49,7 +34,8 @@ def _critical(single: SpatialFilter, order: int) -> np.ndarray:
     """Along the real line a first-order root is monotone, so there the two ends suffice."""
     real = symmetrise(single.matrix) is not None
     if single.n > _DENSE or (real and order == 1):
-        return np.linspace(*(1 / end for end in single.bounds), 2 if order == 1 else 65)
+        lower, upper = single.bounds
+        return np.linspace(1 / lower, 1 / upper, 2 if order == 1 else 65)
     return np.linalg.eigvals(single.matrix.toarray())
 
 
@@ -66,31 +52,3 @@ def stabilised(region: Region, lag: Interval | None, point: Floats) -> Floats:
             "model near the estimates. Add the level's own lag, or use method='ml'."
         )
     return path[inside[:3][-1]] if inside[0] else point
-
-
-@dataclass(frozen=True, eq=False)
-class Lancaster:
-    """a about ``root``; all is ordered as ``Estimate.values``."""
-
-    responses: Responses
-    moving: Integers  #: the dynamic coefficients and λ
-    root: Floats
-    found: bool  #: the recentred scores have a root
-    gradient: Floats
-    hessian: Floats
-
-    @classmethod
-    def of(cls, surface: Surface, terms: Dynamics) -> Lancaster:
-        responses = Responses(surface.model, terms, main_lag(surface.model, terms))
-        root, found = _root(surface, responses, Chart(surface.free, None))
-        moving = np.append(terms.columns, [] if terms.lam is None else terms.lam).astype(np.int64)
-        slope = responses.slope(root)
-        return cls(responses, moving, root, found, responses.bias(root), (slope + slope.T) / 2)
-
-    def level(self) -> float:
-        """a at the root, by quadrature from the model without lags, where it is zero."""
-        line = np.zeros(len(self.root))
-        line[self.moving] = self.root[self.moving]
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        slopes = [self.responses.bias(self.root - (1 - x) / 2 * line) @ line for x in nodes]
-        return float(weights @ slopes / 2)

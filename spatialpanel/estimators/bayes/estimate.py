@@ -22,7 +22,7 @@ from spatialpanel.errors import (
 )
 from spatialpanel.estimators.axes import Interval, Length, Ratio
 from spatialpanel.estimators.bayes import mixing
-from spatialpanel.estimators.bayes.chains import TOLERANCE, sample
+from spatialpanel.estimators.bayes.chains import TOLERANCE, Plan, sample
 from spatialpanel.estimators.bayes.initial import Initial
 from spatialpanel.estimators.bayes.problem import Normal, Problem
 from spatialpanel.estimators.bayes.scope import (
@@ -32,7 +32,7 @@ from spatialpanel.estimators.bayes.scope import (
     is_dynamic,
 )
 from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.estimators.ml import _approximations
+from spatialpanel.estimators.ml import approximation_notes
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.parameter import Parameter
 from spatialpanel.inference import check_alpha
@@ -52,6 +52,9 @@ _UNIFORM: dict[type, str] = {
     Ratio: "uniform for the shrinkage that {} gives",
     Length: "uniform for log {} over its range",
 }
+
+#: How much of the log posterior may rest on the quadratic part of Lancaster's term.
+_MOST_BEND = 2.0
 
 Alert = tuple[str, type[SpatialPanelWarning]]
 
@@ -102,7 +105,7 @@ def fit_posterior(
     initial = Initial.of(model) if has_initial_condition(model) else None
     priors = _placed(prior, model, labels, initial)
     problem = Problem(model if initial is None else initial.model, priors, tails)
-    found, error = sample(problem, chains, burn, draws, executor)
+    found, plan = sample(problem, chains, burn, draws, executor)
     found = problem.parameters(found)
     if initial is not None:
         found = initial.restore(found, generator(model.seed, 1))
@@ -115,7 +118,7 @@ def fit_posterior(
         )
     table = np.array([mixing.diagnose(found[..., j]) for j in range(len(labels))])
     poor = list(_poor_mixing(table, labels))
-    alerts = [*poor, *cautions(problem, error)]
+    alerts = [*poor, *cautions(problem, plan)]
     for message, category in alerts:
         warn(message, category)
     pooled = found.reshape(-1, len(labels))
@@ -132,7 +135,7 @@ def fit_posterior(
         sigma2=float(means[size]),
         residuals=_residuals(model, means[:size]),
         converged=not poor,
-        notes=(*notes, *dynamic_notes(model), *_approximations(problem.peak)),
+        notes=(*notes, *dynamic_notes(model), *approximation_notes(problem.peak)),
         draws=found,
         mixing=table,
         burn=burn,
@@ -197,9 +200,9 @@ def _poor_mixing(table: Floats, labels: tuple[Parameter, ...]) -> Iterator[Alert
         yield message, ConvergenceWarning
 
 
-def cautions(problem: Problem, error: float) -> Iterator[Alert]:
+def cautions(problem: Problem, plan: Plan) -> Iterator[Alert]:
     """What makes a posterior doubtful, however well it was explored."""
-    if problem.lancaster is not None and not problem.lancaster.found:
+    if not problem.peaked:
         message = (
             "The likelihood has no peak once the bias of the fixed effects is removed, as often "
             "happens in a short panel near a unit root. The posterior then leans on the edge of "
@@ -212,8 +215,15 @@ def cautions(problem: Problem, error: float) -> Iterator[Alert]:
             "of the stable region. Check stability() of the fit with method='ml'."
         )
         yield message, BoundaryWarning
-    if error > 10 * TOLERANCE:
-        yield f"The interpolated log posterior is off by up to {error:.2g}.", InferenceWarning
+    rest = problem.lancaster
+    if rest is not None and np.quantile(np.abs(rest.bend(plan.points)), 0.9) > _MOST_BEND:
+        message = (
+            "The correction for the fixed effects is approximate in this panel, and the posterior "
+            "reaches beyond where it holds. Compare with method=DynamicML('recentred')."
+        )
+        yield message, InferenceWarning
+    if plan.error > 10 * TOLERANCE:
+        yield f"The interpolated log posterior is off by up to {plan.error:.2g}.", InferenceWarning
 
 
 def dynamic_notes(model: Model) -> Iterator[str]:

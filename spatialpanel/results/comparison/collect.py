@@ -9,7 +9,7 @@ from typing import Any
 from spatialpanel.errors import ModelError, SpatialPanelError, listing
 from spatialpanel.inference import HypothesisTest
 from spatialpanel.results.comparison.table import Comparison, Entry, Section
-from spatialpanel.results.impact_table import ImpactTable
+from spatialpanel.results.impact_table import ImpactTable, row_names
 from spatialpanel.results.results import Results
 from spatialpanel.results.summary import effect_names, other_errors
 
@@ -135,7 +135,7 @@ def _kind(tables: dict[str, ImpactTable], kind: str) -> Iterable[tuple[str, str,
         if kind in table.estimates:
             columns = (frame[kind] for frame in (table.estimates, table.bse, table.pvalues))
             for row, value, error, p in zip(
-                table._names(len(table.estimates)), *columns, strict=True
+                row_names(table.estimates.index), *columns, strict=True
             ):
                 # An impact that the model rules out is a known zero, and no estimate.
                 yield row, name, Entry(value, error, p) if value or error else Entry(0)

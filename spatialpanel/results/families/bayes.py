@@ -23,7 +23,7 @@ from spatialpanel.results.impacts import Analysis, ImpactRequest, Impacts, analy
 from spatialpanel.results.prediction import NewData
 from spatialpanel.results.propagation import Measure
 from spatialpanel.results.reading import Reading
-from spatialpanel.results.summary import Summary, _correction
+from spatialpanel.results.summary import Summary, correction_text
 
 _MEANS = "Estimates are posterior means, and tidy() has the credible intervals."
 _HEAVY = (
@@ -121,7 +121,7 @@ class _Summary(Summary):
             "" if isinstance(tails, str) else f", {tails:g} degrees of freedom"
         )
         if estimate.model.fixed:
-            yield f"Fixed effects: {_correction(estimate.model)}"
+            yield f"Fixed effects: {correction_text(estimate.model)}"
 
 
 class _Averaged(Analysis):
@@ -179,8 +179,8 @@ class _Reading(Reading):
             notes += (
                 f"{(~kept).sum():,} draws have no impacts at this horizon, and are left out.",
             )
-        changed = {"sample": sample[kept], "origin": "the posterior", "notes": notes}
-        return _Averaged(**(vars(plain) | changed)).average()
+        changed = replace(plain, sample=sample[kept], origin="the posterior", notes=notes)
+        return _Averaged(**vars(changed)).average()
 
     def stability(self) -> Stability:
         found = super().stability()
