@@ -22,9 +22,10 @@ from spatialpanel.results.equation import Equation, is_dynamic
 from spatialpanel.results.fitted import require_stable
 from spatialpanel.results.horizons import MOST_PERIODS, Horizons
 from spatialpanel.results.impact_table import ImpactTable
-from spatialpanel.results.impacts import KINDS, delta_errors, read_change, require_identified
+from spatialpanel.results.impacts import KINDS, read_change
 from spatialpanel.results.over_time import OverTime
 from spatialpanel.results.propagation import SamePeriod
+from spatialpanel.results.uncertainty import delta_errors, require_identified
 
 _NOTES = (
     "own: with the neighbours held fixed. common: of a shock that all units share.",

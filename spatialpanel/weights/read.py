@@ -1,4 +1,4 @@
-"""Reading a weights file: choosing its reader, then settling its units."""
+"""Reading a weights file: choosing its reader, and applying the options."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from spatialpanel._typing import Integers, Sparse
-from spatialpanel.errors import SpatialPanelWarning, WeightsError, check_option, listing, warn
+from spatialpanel._typing import Sparse
+from spatialpanel.errors import SpatialPanelWarning, WeightsError, check_option, warn
 from spatialpanel.files import binary
 from spatialpanel.files.numbers import is_number
 from spatialpanel.files.rows import Rows, split
@@ -19,8 +19,9 @@ from spatialpanel.files.table import Table, find_table
 from spatialpanel.weights.core import Weights
 from spatialpanel.weights.formats import edges, gal, legacy, market, matlab, r, tables
 from spatialpanel.weights.formats.content import Content, as_count, geoda_header
-from spatialpanel.weights.labels import as_labels, locate, near_matches, unmatched
-from spatialpanel.weights.matrices import canonical, from_links, without_diagonal
+from spatialpanel.weights.formats.units import with_units
+from spatialpanel.weights.labels import as_labels
+from spatialpanel.weights.matrices import canonical, without_diagonal
 
 _FORMATS = ("gal", "gwt", "mtx", "matrix", "edges", "spmatrix", "mat", "r", "swm", "wk1")
 _BY_SUFFIX = {name: name for name in ("gal", "gwt", "mtx", "mat", "swm", "wk1")} | {
@@ -87,7 +88,7 @@ def read_weights(
         suffix = Path(path).suffix.lower()
         format = format or _BY_SUFFIX.get(suffix[1:])
         content = _read(data, _Request(suffix, format, name, header, encoding, delimiter, decimal))
-        content = _with_units(content, None if ids is None else as_labels(ids))
+        content = with_units(content, None if ids is None else as_labels(ids))
         matrix = without_diagonal(content.matrix) if drop_diagonal else canonical(content.matrix)
         try:
             weights = Weights(_both_ways(matrix) if directed is False else matrix, content.ids)
@@ -165,53 +166,6 @@ def _read_table(table: Table, request: _Request) -> Content:
     readers = {"matrix": tables.read_matrix, "edges": edges.read_edges}
     reader = readers.get(request.format or "", tables.read_either)
     return reader(table, request.header, request.decimal)
-
-
-def _with_units(content: Content, ids: pd.Index | None) -> Content:
-    """``content`` over the units ``ids``, or over as many as its header declares."""
-    labels, found = content.ids, content.matrix.shape[0]
-    if labels is not None and len(labels) != found:
-        raise WeightsError(f"The file has {found:,} units but {len(labels):,} labels.")
-    n = content.declared or (len(ids) if content.links_only and ids is not None else found)
-    if content.declared and found > n:
-        raise WeightsError(f"The header declares {n:,} units, but the links name {found:,}.")
-    if ids is not None and len(ids) != n:
-        raise WeightsError(f"The file has {n:,} units, but ids has {len(ids):,} labels.")
-    if labels is None:
-        return replace(content, ids=ids)
-    if ids is None and found == n:
-        return content
-    if ids is None:
-        ids = _row_numbers(labels, n)
-        if ids is None:
-            raise WeightsError(
-                f"The header declares {n:,} units, but the links name {found:,}. If the others "
-                "have no neighbours, give the labels of all units with ids=."
-            )
-    places, links = _places(as_labels(labels), ids), content.matrix.tocoo()
-    matrix = from_links(n, places[links.row], places[links.col], links.data)
-    return replace(content, matrix=matrix, ids=ids)
-
-
-def _row_numbers(labels: pd.Index, n: int) -> pd.Index | None:
-    """0, ..., n − 1 or 1, ..., n, if ``labels`` fit one of them only."""
-    if labels.dtype.kind != "i":
-        return None
-    bases = [base for base in (0, 1) if base <= labels.min() and labels.max() < base + n]
-    return pd.RangeIndex(bases[0], bases[0] + n) if len(bases) == 1 else None
-
-
-def _places(labels: pd.Index, ids: pd.Index) -> Integers:
-    places = locate(ids, labels)
-    if (places >= 0).all():
-        return places
-    if (numbers := _row_numbers(labels, len(ids))) is not None:
-        return locate(numbers, labels)
-    absent, unused = unmatched(ids, labels, places)
-    raise WeightsError(
-        f"The file has labels that are not in ids: {listing(absent)}.{near_matches(absent, unused)}"
-        " To rename units, read the file without ids and use Weights(W, ids=labels)."
-    )
 
 
 def _mutual(matrix: Sparse) -> Sparse:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from spatialpanel.errors import ModelError, listing
-from spatialpanel.estimators.dynamic.settings import _lasts
+from spatialpanel.estimators.dynamic.choice import lasts
 from spatialpanel.estimators.model import Model
 
 #: The kernel interpolates over at most so many parameters of the errors.
@@ -15,11 +15,11 @@ def is_dynamic(model: Model) -> bool:
 
 
 def has_nickell_bias(model: Model) -> bool:
-    return is_dynamic(model) and any(_lasts(model, e.grouping) for e in model.design.fixed)
+    return is_dynamic(model) and any(lasts(model, e.grouping) for e in model.design.fixed)
 
 
 def has_initial_condition(model: Model) -> bool:
-    return is_dynamic(model) and any(_lasts(model, e.grouping) for e in model.design.random)
+    return is_dynamic(model) and any(lasts(model, e.grouping) for e in model.design.random)
 
 
 def check_model(model: Model, student: bool) -> None:
@@ -59,7 +59,7 @@ def _check_student(model: Model) -> None:
 
 
 def _check_initial(model: Model) -> None:
-    lasting = [e for e in model.design.random if _lasts(model, e.grouping)]
+    lasting = [e for e in model.design.random if lasts(model, e.grouping)]
     plain = all(e.grouping.role == "unit" and e.spatial == "none" for e in lasting)
     if not plain or has_nickell_bias(model):
         unit = model.design.panel.units.name

@@ -21,14 +21,10 @@ from spatialpanel.estimators.lags.decays import ERRORS, RESPONSE
 from spatialpanel.estimators.lags.estimate import LagsEstimate
 from spatialpanel.estimators.lags.filter import Filter
 from spatialpanel.results.channels import Channel, Rows
-from spatialpanel.results.impacts import (
-    Analysis,
-    ImpactRequest,
-    draw_parameters,
-    require_identified,
-)
+from spatialpanel.results.impacts import Analysis, ImpactRequest
 from spatialpanel.results.multipliers import Multipliers
 from spatialpanel.results.propagation import SPREAD, Measure, Propagation
+from spatialpanel.results.uncertainty import draw_parameters, require_identified
 
 #: What one channel does at one γ.
 Summary = Callable[[Multipliers, Channel], Floats]

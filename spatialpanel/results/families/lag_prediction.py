@@ -24,8 +24,8 @@ from spatialpanel.estimators.lags.filter import combine
 from spatialpanel.formula.design import MAIN, Design
 from spatialpanel.inference import critical_value, inference_frame
 from spatialpanel.results.families.lag_impacts import require_admissible
-from spatialpanel.results.impacts import delta_errors
 from spatialpanel.results.prediction import NewData, predict
+from spatialpanel.results.uncertainty import delta_errors
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,16 +20,10 @@ from spatialpanel.inference import HypothesisTest, chi_squared_test
 from spatialpanel.results.channels import Rows
 from spatialpanel.results.fitted import require_stable
 from spatialpanel.results.impact_table import ImpactTable
-from spatialpanel.results.impacts import (
-    Analysis,
-    ImpactRequest,
-    Impacts,
-    analyse,
-    draw_parameters,
-    require_identified,
-)
+from spatialpanel.results.impacts import Analysis, ImpactRequest, Impacts, analyse
 from spatialpanel.results.propagation import Propagation
 from spatialpanel.results.testing import quadratic_form
+from spatialpanel.results.uncertainty import draw_parameters, require_identified
 
 
 def equality_test(

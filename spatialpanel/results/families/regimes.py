@@ -27,8 +27,9 @@ from spatialpanel.results.families.lag_nesting import lags_lr_test
 from spatialpanel.results.families.lags import LagsReading
 from spatialpanel.results.families.regime_impacts import varying_impacts
 from spatialpanel.results.fitted import require_stable
-from spatialpanel.results.impacts import Analysis, ImpactRequest, Impacts, analyse, delta_errors
+from spatialpanel.results.impacts import Analysis, ImpactRequest, Impacts, analyse
 from spatialpanel.results.reading import Reading
+from spatialpanel.results.uncertainty import delta_errors
 
 
 @dataclass(frozen=True, eq=False)
