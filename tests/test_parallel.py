@@ -274,6 +274,7 @@ def every_job(executor):
         "chains": bayes.tidy(),
         "sweep": sp.sweep_weights(formula, data, {"a": W, "b": W.sparse.T}, **on).params,
         "family": sp.model_family(plain, data, W, models=["SAR", "SEM"], **on).table,
+        "probabilities": sp.model_probabilities(plain, data, W, models=["SAR", "SEM"], **on).table,
         "unit roots": sp.diagnostics.unit_roots(
             "unemp", produc.data, index=index, tests="pesaran_cips", lags=0, draws=99, **on
         ),

@@ -29,6 +29,7 @@ from spatialpanel.formula import build_design
 from spatialpanel.formula.design import Design
 from spatialpanel.linalg import METHODS
 from spatialpanel.parallel import run_tasks
+from spatialpanel.parallel.job import private_copy
 from spatialpanel.selection.durbin import with_lag, without_and_with
 from spatialpanel.selection.family import _MEMBERS
 
@@ -124,7 +125,7 @@ def model_probabilities(
         for name in names:
             variants[label, name] = _variant(name, plain, durbin, logdet, seed)
     found: list[Evidence] = run_tasks(
-        _integrate, None, list(variants.values()), executor, "models"
+        _integrate, list(variants.values()), range(len(variants)), executor, "models"
     ).all()
     labels = pd.MultiIndex.from_tuples(list(variants), names=["W", "model"])
     table = pd.DataFrame(
@@ -198,8 +199,9 @@ def _variant(name: str, plain: Design, durbin: Design | None, logdet: str, seed:
     return replace(model, design=static)
 
 
-def _integrate(_: None, model: Model) -> Evidence:
-    return evidence(model)
+def _integrate(models: Sequence[Model], j: int) -> Evidence:
+    """On a copy, so that nothing depends on what the worker's earlier models have factorised."""
+    return evidence(private_copy(models[j]))
 
 
 def _doubts(table: pd.DataFrame, found: Sequence[Evidence]) -> Iterator[str]:

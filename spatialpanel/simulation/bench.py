@@ -127,7 +127,7 @@ class Bench:
         effects = fixed_effects(design, Table(self.frame), request.effects, sigma or 1.0, self._rng)
         effects += common_component(design, request.factors, sigma or 1.0, self._rng)
         regression = regress(model, self._absent, self._outcomes)
-        stage = regression and FirstStage.correlated(regression, request.endogeneity)
+        stage = FirstStage.correlated(regression, request.endogeneity) if regression else None
         equation = Equation(model, beta, spread, shocks, effects, stage, self._start(design))
         equation.check()
         if not response_lags(design):

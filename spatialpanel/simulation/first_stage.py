@@ -66,7 +66,7 @@ class FirstStage:
     def fitted(cls, regression: Regression, innovations: Floats) -> FirstStage:
         both = np.column_stack([innovations, regression.residuals])
         # The triangle of unit-length columns is the Cholesky factor of their correlations.
-        root = np.linalg.qr(both / np.linalg.norm(both, axis=0), mode="r")
+        root = np.asarray(np.linalg.qr(both / np.linalg.norm(both, axis=0), mode="r"))
         m = both.shape[1] - len(regression.deviations)
         rest = root[:, m:] * regression.deviations
         return cls(regression, np.linalg.lstsq(root[:m, :m], rest[:m], rcond=None)[0], rest[m:])
@@ -111,7 +111,8 @@ def regress(
     basis /= np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
     slopes, _, rank, _ = np.linalg.lstsq(basis, within, rcond=None)
     residuals = within - basis @ slopes
-    spread = np.linalg.norm(residuals, axis=0) / np.sqrt(max(len(X) - rank - model.fixed.rank, 1))
+    free = max(len(X) - int(rank) - model.fixed.rank, 1)
+    spread = np.linalg.norm(residuals, axis=0) / np.sqrt(free)
     mean = np.where(given, values - residuals, Z.sum(axis=1, keepdims=True))
     inverses = tuple(map(Inverse.of, drawn.values()))
     return Regression(design, inverses, mean, residuals, np.where(given, spread, 1.0))

@@ -13,6 +13,8 @@ from spatialpanel.errors import ModelError
 from spatialpanel.formula import functions
 from spatialpanel.formula.expr import Expr
 
+_E = float(np.exp(1.0))
+
 
 def _root(z: Floats, power: Any) -> Floats:
     return np.where(z >= 0, z ** (1.0 / power), np.nan)
@@ -24,7 +26,7 @@ _UNDO: dict[tuple[Any, int], Callable[..., Floats]] = {
     (np.log2, 0): np.exp2,
     (np.log10, 0): functions.exp10,
     (np.log1p, 0): np.expm1,
-    (functions.log, 0): lambda z, base=np.e: base**z,
+    (functions.log, 0): lambda z, base=_E: base**z,
     (np.exp, 0): np.log,
     (np.expm1, 0): np.log1p,
     (np.sqrt, 0): lambda z: _root(z, 0.5),

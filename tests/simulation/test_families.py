@@ -238,6 +238,8 @@ def test_each_familys_bootstrap_errors_are_near_the_analytic_ones(case, kind):
         (SYSTEM, OF_SYSTEM, {"error": "sar", "sigma2": [[1, 2], [2, 1]]}, "no covariance matrix"),
         (["a ~ b - 1", "b ~ a - 1"], {"b[a]": 2, "a[b]": 0.5}, {}, "system is singular"),
         (["a ~ b:x1 - 1", "b ~ x1 - 1"], {"b:x1[a]": 1, "x1[b]": 1}, {}, "as it is written"),
+        (["I(a - b) ~ x1 - 1", "b ~ x1 - 1"], {"x1[I(a - b)]": 1, "x1[b]": 1}, {}, "uses 'b'"),
+        (["a ~ b - 1", "I(b / w) ~ x1 - 1"], {"b[a]": 1, "x1[I(b / w)]": 1}, {}, "b uses 'b'"),
         (SIMULTANEOUS, OF_SIMULTANEOUS, {"endogeneity": 0.1}, "from outside the model"),
         (
             "y ~ W(y) + W(y, m) - 1",

@@ -45,6 +45,7 @@ class _Joint(Truth):
     @classmethod
     def of(cls, params: dict[str, float], true: SystemEstimate, each: list[Equation]) -> _Joint:
         system, links = true.system, feedback(true.system)
+        _check_reads(system, each, links)
         # The coupling has the other responses' coefficients, so the equations lose them.
         for g, j in links:
             each[g] = replace(each[g], beta=each[g].beta * (np.arange(len(each[g].beta)) != j))
@@ -151,7 +152,7 @@ def _true(
 ) -> tuple[dict[str, float], SystemEstimate]:
     _check(system)
     parts = system.parts
-    params = read_values(request.params, parts.parameters, fit and fit.values)
+    params = read_values(request.params, parts.parameters, fit.values if fit else None)
     given = request.sigma2
     sigma = fit.sigma if fit and given is None else _covariance(given, parts.labels)
     more: dict[str, Any] = {"labels": parts.parameters, "system": system, "sigma": sigma}
@@ -167,6 +168,24 @@ def _check(system: System) -> None:
         )
     if not system.by_period and len(_outcomes(system)) < system.size:
         raise ModelError("Two responses begin with the same column. Give each a column of its own.")
+
+
+def _check_reads(system: System, each: list[Equation], links: list[tuple[int, int]]) -> None:
+    """No equation may use a drawn column at the values that it had before the draw."""
+    stages = [e.first_stage.regression for e in each if e.first_stage]
+    outcomes, drawn = _outcomes(system), {i.column for stage in stages for i in stage.inverses}
+    for g, equation in enumerate(each):
+        columns, inverse = equation.model.design.columns, equation.inverse
+        uses = [(inverse.text, other.variables & (outcomes | drawn)) for other in inverse.others]
+        uses += [
+            (c.name, c.variables & outcomes) for j, c in enumerate(columns) if (g, j) not in links
+        ]
+        for text, names in uses:
+            if names:
+                raise ModelError(
+                    f"{text} uses {listing(sorted(names))}, which the system draws. Give it a "
+                    "column of its own."
+                )
 
 
 def _own(true: SystemEstimate, g: int) -> tuple[Floats, Spread, Floats, float]:
