@@ -16,7 +16,6 @@ from spatialpanel.diagnostics.refit import (
     Relatives,
     estimate_of,
     grouping,
-    independent,
     unconverged,
     unit_means,
     with_columns,
@@ -27,6 +26,7 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.information import information
 from spatialpanel.estimators.likelihood import maximise
 from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.sample import estimable
 from spatialpanel.formula.design import MAIN, Design, FixedEffect
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 
@@ -109,7 +109,7 @@ def mundlak(res: Fitted) -> HypothesisTest:
             )
         estimate = _fit(relatives.build(design, form))
         notes = relatives.notes
-    constant = len(design.columns) - len(independent(design.X, _unit_effects(design)))
+    constant = len(design.columns) - len(estimable(design.X, _unit_effects(design)))
     units, q = design.panel.n_units, len(tested)
     if units <= constant:
         raise ModelError(f"{name}'s test needs more than {constant} units for these regressors.")
@@ -127,7 +127,7 @@ def _unit_effects(design: Design) -> FixedEffects:
 
 
 def _with_means(design: Design) -> Design:
-    varying = independent(design.X, _unit_effects(design))
+    varying = estimable(design.X, _unit_effects(design))
     means = unit_means(design.X[:, varying], design.panel)[design.panel.unit]
     columns = [
         replace(design.columns[j], name=f"between({design.columns[j].name})", between=True)
@@ -183,7 +183,7 @@ def _in_order(res: Fitted, other: Fitted) -> tuple[Estimate, Estimate]:
     if not (np.array_equal(one.y, two.y) and np.array_equal(one.panel.unit, two.panel.unit)):
         raise ModelError("The two fits must share their response and rows.")
     lacking = {c.name for c in one.columns} - {c.name for c in two.columns}
-    extra = len(independent(two.X, fixed.model.fixed)) != len(one.columns)
+    extra = len(estimable(two.X, fixed.model.fixed)) != len(one.columns)
     further = {e.grouping.name for e in one.fixed if e.grouping.role == "other"}
     lacking |= further - {e.grouping.name for e in two.fixed}
     if replace(a, unit=b.unit) != b or lacking or extra or not _same_weights(one, two):

@@ -13,7 +13,7 @@ from scipy import linalg
 from spatialpanel._typing import Floats
 from spatialpanel.diagnostics.lagrange import NO_ERROR
 from spatialpanel.diagnostics.nested import score_test
-from spatialpanel.diagnostics.refit import Fitted, Peak, Relatives, independent, unit_means
+from spatialpanel.diagnostics.refit import Fitted, Peak, Relatives, unit_means
 from spatialpanel.diagnostics.scores import Expansion, Scores
 from spatialpanel.errors import (
     ConvergenceWarning,
@@ -27,6 +27,7 @@ from spatialpanel.errors import (
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.probes import is_exact, probe_count, signed_probes
 from spatialpanel.estimators.probing import unit_colours
+from spatialpanel.estimators.sample import estimable
 from spatialpanel.formula.design import Design
 from spatialpanel.inference import HypothesisTest, chi_squared_test
 
@@ -83,7 +84,7 @@ def _variables(design: Design, variables: Variables) -> tuple[Floats, list[str]]
                 )
         values = unit_means(design.X[:, [known.index(name) for name in names]], panel)
     values = np.column_stack([np.ones(panel.n_units), values])
-    kept = independent(values, FixedEffects((), panel))
+    kept = estimable(values, FixedEffects((), panel))
     if len(kept) < 2:
         raise ModelError("The effects' variance needs a variable that differs between units.")
     basis = np.linalg.qr(values[:, kept])[0][:, 1:] * np.sqrt(panel.n_units)

@@ -8,7 +8,6 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from spatialpanel._core.likelihood import triangle
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ConvergenceWarning, ModelError, WeightsError, listing, warn
 from spatialpanel.estimators.absorb import FixedEffects
@@ -17,7 +16,7 @@ from spatialpanel.estimators.estimate import Estimate, Extended
 from spatialpanel.estimators.lag import SpatialLag
 from spatialpanel.estimators.likelihood import maximise
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.sample import TOLERANCE, stack
+from spatialpanel.estimators.sample import estimable, stack
 from spatialpanel.estimators.settings import DistanceDecay, ErrorSpec
 from spatialpanel.formula.design import MAIN, Column, Design, FixedEffect, Grouping, RandomEffect
 from spatialpanel.panel.layout import Panel
@@ -228,21 +227,8 @@ def _with_fixed(
 def with_columns(design: Design, columns: Sequence[Column], values: Floats) -> Design:
     """The design with further regressors, less all that effects and earlier ones explain."""
     X, columns = stack([design.X, values]), (*design.columns, *columns)
-    kept = independent(X, FixedEffects(design.fixed, design.panel, design.row_weights))
+    kept = estimable(X, FixedEffects(design.fixed, design.panel, design.row_weights))
     return replace(design, X=np.asfortranarray(X[:, kept]), columns=tuple(columns[j] for j in kept))
-
-
-def independent(X: Floats, fixed: FixedEffects) -> list[int]:
-    """The columns that ``sample.check_rank`` would accept, taken from left to right."""
-    kept: list[int] = []
-    if X.shape[1]:
-        r = triangle(fixed.demeaned(X), fixed.weights)
-        lengths = np.linalg.norm(triangle(np.asfortranarray(X), fixed.weights), axis=0)
-        floor = np.maximum(TOLERANCE * np.linalg.norm(r, axis=0), 1e-13 * lengths)
-        for j in range(X.shape[1]):
-            if abs(np.linalg.qr(r[:, [*kept, j]])[1][-1, -1]) > floor[j]:
-                kept.append(j)
-    return kept
 
 
 def unit_means(values: Floats, panel: Panel) -> Floats:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +21,11 @@ from spatialpanel.diagnostics.refit import Peak
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.axes import Axis, Interval
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.traces import Map, Traces, difference, neighbours, spatial_derivative
+from spatialpanel.estimators.traces import (
+    Map,
+    Traces,
+    covariance_derivatives,
+)
 
 SCALE = "log sigma2"
 #: At phi = 0 the score of rho_mu and its variance both vanish. Their ratio has a limit, which is
@@ -103,14 +107,8 @@ class Expansion:
     @cached_property
     def derivatives(self) -> list[Map]:
         """Ω_j on all rows, for λ, θ and log σ²."""
-        model, apply, found = self.model, self.covariance.apply, list[Map]()
-        if model.lag is not None:
-            found.append(partial(spatial_derivative, model.lag, self.null.lam, apply))
-        for j, axis in enumerate(self.axes):
-            above, below, width = neighbours(self.theta, j, axis)
-            ends = model.errors.at(above).apply, model.errors.at(below).apply
-            found.append(partial(difference, *ends, width))
-        return [*found, apply]
+        at = self.null.lam, self.theta, self.axes, self.covariance
+        return [*covariance_derivatives(self.model, *at), self.covariance.apply]
 
     def scores(self) -> Scores:
         model, null, r = self.model, self.null, self.weighted

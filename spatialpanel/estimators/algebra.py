@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
@@ -58,6 +58,20 @@ def bordered(corner: Matrix, border: Matrix, opposite: Matrix) -> Matrix:
     """[[corner, border], [border′, opposite]]."""
     blocks = [[corner, border], [border.T, opposite]]
     return sparse.block_array(blocks, format="csr") if sparse.issparse(corner) else np.block(blocks)
+
+
+def independent(r: Floats, candidates: Iterable[int], floor: Floats) -> list[int]:
+    """The columns that add more than their ``floor`` to the span of those before them."""
+    basis, kept = np.empty((len(r), len(r)), order="F"), list[int]()
+    for j in candidates:
+        rest, known = r[:, j], basis[:, : len(kept)]
+        for _ in range(2):  # the second pass restores the orthogonality that rounding loses
+            rest = rest - known @ (known.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > floor[j] and len(kept) < len(r):
+            basis[:, len(kept)] = rest / length
+            kept.append(j)
+    return kept
 
 
 class Factored(Protocol):

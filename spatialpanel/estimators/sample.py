@@ -14,6 +14,7 @@ from spatialpanel._core.likelihood import triangle
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, listing
 from spatialpanel.estimators.absorb import FixedEffects
+from spatialpanel.estimators.algebra import independent
 
 #: A column is redundant when less than this share of its length is its own.
 TOLERANCE = 1e-10
@@ -159,11 +160,24 @@ def _lengths(columns: Iterable[Floats], weights: Floats | None) -> Floats:
     return np.array([linalg.blas.dnrm2(c if root is None else root * c) for c in columns])
 
 
+def _floor(left: Floats, lengths: Floats) -> Floats:
+    """Demeaning leaves rounding errors in proportion to a column's length before it."""
+    return np.maximum(TOLERANCE * left, 1e-13 * lengths)
+
+
+def estimable(X: Floats, fixed: FixedEffects) -> list[int]:
+    """The columns that ``check_rank`` would accept, taken from left to right."""
+    if not X.shape[1]:
+        return []
+    r = triangle(fixed.demeaned(X), fixed.weights)
+    floor = _floor(np.hypot.reduce(r, axis=0), _lengths(X.T, fixed.weights))
+    return independent(r, range(X.shape[1]), floor)
+
+
 def check_rank(r: Floats, lengths: Floats, names: Sequence[str], fixed: FixedEffects) -> None:
     """Name the first column that the fixed effects and earlier columns explain."""
-    # Demeaning leaves rounding errors in proportion to a column's length before it.
     left = np.hypot.reduce(r, axis=0)
-    floor = np.maximum(TOLERANCE * left, 1e-13 * lengths)
+    floor = _floor(left, lengths)
     redundant = np.abs(r.diagonal()) <= floor
     if not redundant.any():
         return

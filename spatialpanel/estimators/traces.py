@@ -46,6 +46,20 @@ def neighbours(theta: Floats, j: int, axis: Axis) -> tuple[Floats, Floats, float
     return above, below, float(above[j] - below[j])
 
 
+def covariance_derivatives(
+    model: Model, lam: float, theta: Floats, axes: Sequence[Axis], covariance: Covariance
+) -> list[Map]:
+    """Ω_j on all rows, for λ and θ."""
+    found: list[Map] = []
+    if model.lag is not None:
+        found.append(partial(spatial_derivative, model.lag, lam, covariance.apply))
+    for j, axis in enumerate(axes):
+        *ends, width = neighbours(theta, j, axis)
+        above, below = (model.errors.at(end).apply for end in ends)
+        found.append(partial(difference, above, below, width))
+    return found
+
+
 class Traces:
     """The variance of the quadratic parts of the scores, and minus their expected Hessian."""
 

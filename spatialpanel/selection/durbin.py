@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from spatialpanel.diagnostics.refit import independent
 from spatialpanel.errors import DroppedWarning, listing, warn
 from spatialpanel.estimators.absorb import FixedEffects
+from spatialpanel.estimators.sample import estimable
 from spatialpanel.formula.coding import Coder
 from spatialpanel.formula.columns import fill, plan_columns
 from spatialpanel.formula.design import MAIN, Design
@@ -60,7 +60,7 @@ def _with_lags(design: Design, terms: Sequence[Term]) -> Design | None:
     fixed, left_out = FixedEffects(design.fixed, design.panel, design.row_weights), []
     while True:
         durbin = _with_terms(design, [*own, *lags])
-        kept = set(independent(durbin.X, fixed))
+        kept = set(estimable(durbin.X, fixed))
         redundant = {c.term for j, c in enumerate(durbin.columns) if j not in kept}
         # One at a time, since the coding of a term's dummies depends on the other terms.
         first = next((lag for lag in lags if term_text(lag) in redundant), None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel.diagnostics.refit import independent, unit_means
+from spatialpanel.diagnostics.refit import unit_means
 from spatialpanel.errors import (
     DataError,
     DroppedWarning,
@@ -21,6 +21,7 @@ from spatialpanel.errors import (
 )
 from spatialpanel.estimators.absorb import FixedEffects
 from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.sample import estimable
 from spatialpanel.estimators.settings import ErrorSpec
 from spatialpanel.formula import build_design
 from spatialpanel.formula.design import MAIN, Design
@@ -169,7 +170,7 @@ def _absorbed(design: Design, transformation: str) -> list[str]:
     X, intercept = design.X, any(column.intercept for column in design.columns)
     if transformation == "within":
         fixed = FixedEffects(design.fixed, design.panel)
-        left = [bool(independent(X[:, j : j + 1], fixed)) for j in range(X.shape[1])]
+        left = [bool(estimable(X[:, j : j + 1], fixed)) for j in range(X.shape[1])]
     else:
         spread = np.ptp(unit_means(X, design.panel), axis=0)
         left = list((spread > 1e-12 * np.abs(X).max(axis=0)) | (not intercept))

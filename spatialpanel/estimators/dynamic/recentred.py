@@ -56,7 +56,7 @@ def recentred(
     surface: Surface, responses: Bias, vcov: Vcov, tie: Tie | None, method: str, note: str
 ) -> Estimate:
     """The estimate, with a sandwich covariance that allows for the correction."""
-    values, found = first_root(surface, responses, Chart(surface.free, tie))
+    values, found = _root(surface, responses, Chart(surface.free, tie))
     centred = vcov if vcov.model_based else _Centred(vcov)
     inference = Inference(surface, surface.solution(values), centred, tie)
     information, excess = surface.slope(values).information, responses.excess(values)
@@ -76,7 +76,7 @@ def recentred(
     )
 
 
-def first_root(surface: Surface, responses: Bias, chart: Chart) -> tuple[Floats, bool]:
+def _root(surface: Surface, responses: Bias, chart: Chart) -> tuple[Floats, bool]:
     """Newton's method from the likelihood's peak, to the first root.
 
     The recentred score of τ falls and then rises again. Its second root is spurious, so the

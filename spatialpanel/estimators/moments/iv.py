@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,25 +9,12 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._typing import Floats
+from spatialpanel.estimators.algebra import independent
 from spatialpanel.estimators.moments.columns import Columns, lengths
 from spatialpanel.estimators.sample import TOLERANCE
 
 #: An instrument is redundant when less than this share of its length is its own.
 REDUNDANT = 1e-9
-
-
-def independent(r: Floats, candidates: Iterable[int], floor: Floats) -> list[int]:
-    """The columns that add more than their ``floor`` to the span of those before them."""
-    basis, kept = np.empty((len(r), len(r)), order="F"), list[int]()
-    for j in candidates:
-        rest, known = r[:, j], basis[:, : len(kept)]
-        for _ in range(2):  # the second pass restores the orthogonality that rounding loses
-            rest = rest - known @ (known.T @ rest)
-        length = np.linalg.norm(rest)
-        if length > floor[j] and len(kept) < len(r):
-            basis[:, len(kept)] = rest / length
-            kept.append(j)
-    return kept
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, listing
+from spatialpanel.estimators.algebra import independent
 from spatialpanel.estimators.moments import strata
 from spatialpanel.estimators.moments.checks import distance, overidentification, remarks
 from spatialpanel.estimators.moments.columns import Table
@@ -27,7 +28,7 @@ from spatialpanel.estimators.moments.conditions import (
     spatial_forms,
 )
 from spatialpanel.estimators.moments.forms import Form
-from spatialpanel.estimators.moments.iv import Regression, independent
+from spatialpanel.estimators.moments.iv import Regression
 from spatialpanel.estimators.moments.minimise import INSIDE, left_inverse
 from spatialpanel.estimators.moments.regress import Data, check_rank
 from spatialpanel.estimators.moments.report import Found

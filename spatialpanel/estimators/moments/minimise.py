@@ -8,8 +8,8 @@ import numpy as np
 
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
+from spatialpanel.estimators.algebra import independent
 from spatialpanel.estimators.moments.columns import lengths
-from spatialpanel.estimators.moments.iv import independent
 from spatialpanel.estimators.moments.rows import Rows
 
 #: The search stays this share of the way inside the range, where the filter is invertible.

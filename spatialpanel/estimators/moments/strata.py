@@ -13,11 +13,11 @@ from scipy import sparse
 
 from spatialpanel._core.demean import split_periods
 from spatialpanel._typing import Floats, Integers, Sparse
-from spatialpanel.estimators.algebra import indicators
+from spatialpanel.estimators.algebra import independent, indicators
 from spatialpanel.estimators.lag import by_period
 from spatialpanel.estimators.moments.columns import lengths
 from spatialpanel.estimators.moments.forms import Form
-from spatialpanel.estimators.moments.iv import REDUNDANT, independent
+from spatialpanel.estimators.moments.iv import REDUNDANT
 from spatialpanel.estimators.moments.rows import Rows
 from spatialpanel.estimators.sample import stack
 

@@ -19,8 +19,8 @@ from spatialpanel.estimators.probing import unit_colours
 from spatialpanel.estimators.robust.meat import MOST_PROBES
 from spatialpanel.estimators.robust.sandwich import (
     all_row_probes,
-    covariance_derivatives,
     instruments,
+    solution_derivatives,
 )
 from spatialpanel.estimators.traces import Map
 
@@ -32,7 +32,7 @@ def quasi_meat(solution: Solution, found: Information) -> Floats:
             "vcov='qml' needs errors made from independent draws, which DistanceDecay does not "
             "define. Use vcov='robust'."
         )
-    derivatives = covariance_derivatives(solution)
+    derivatives = solution_derivatives(solution)
     if not derivatives:
         return found.variance
     sources = Mixed(model.errors.all_rows, solution.covariance.theta).sources()

@@ -21,7 +21,10 @@ from spatialpanel.estimators.robust.meat import MOST_PROBES, meat
 from spatialpanel.estimators.robust.settings import Dependence
 from spatialpanel.estimators.robust.whiten import Whitener
 from spatialpanel.estimators.sample import stack
-from spatialpanel.estimators.traces import Map, difference, neighbours, spatial_derivative
+from spatialpanel.estimators.traces import (
+    Map,
+    covariance_derivatives,
+)
 from spatialpanel.panel.codes import nested
 
 
@@ -34,18 +37,9 @@ def instruments(solution: Solution, found: Information) -> Floats:
     return solution.residual(stack(columns))
 
 
-def covariance_derivatives(solution: Solution) -> list[Map]:
-    """Ω_j on all rows, for λ and θ."""
-    model, found = solution.model, list[Map]()
-    if model.lag is not None:
-        found.append(
-            partial(spatial_derivative, model.lag, solution.lam, solution.covariance.apply)
-        )
-    for j, axis in enumerate(solution.axes):
-        *ends, width = neighbours(solution.theta, j, axis)
-        above, below = (model.errors.at(end).apply for end in ends)
-        found.append(partial(difference, above, below, width))
-    return found
+def solution_derivatives(solution: Solution) -> list[Map]:
+    at = solution.lam, solution.theta, solution.axes, solution.covariance
+    return covariance_derivatives(solution.model, *at)
 
 
 def all_row_probes(solution: Solution) -> Floats:
@@ -87,7 +81,7 @@ def kernel_meat(solution: Solution, found: Information, dependence: Dependence) 
     linear = instruments(solution, found)
     if linear.size:
         scores[:, : linear.shape[1]] = whiten(linear) * errors[:, None] / sigma
-    derivatives = covariance_derivatives(solution)
+    derivatives = solution_derivatives(solution)
     if not derivatives:
         return meat(model, dependence, scores)
     quadratic = quadratic_forms(model, whiten, derivatives)

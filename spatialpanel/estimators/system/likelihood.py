@@ -17,9 +17,10 @@ import numpy as np
 
 from spatialpanel._typing import Booleans, Floats
 from spatialpanel.errors import ModelError
+from spatialpanel.estimators.algebra import independent
 from spatialpanel.estimators.axes import Interval
 from spatialpanel.estimators.jacobian import Jacobian, lag_jacobian
-from spatialpanel.estimators.moments.iv import REDUNDANT, independent
+from spatialpanel.estimators.moments.iv import REDUNDANT
 from spatialpanel.estimators.search import Peak
 from spatialpanel.estimators.strata import Covariance
 from spatialpanel.estimators.system.columns import Columns, Stacked, norms

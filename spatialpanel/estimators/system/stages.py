@@ -16,8 +16,9 @@ from scipy import linalg
 
 from spatialpanel._typing import Floats, Integers
 from spatialpanel.errors import InferenceWarning, ModelError, listing
+from spatialpanel.estimators.algebra import independent
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.moments.iv import REDUNDANT, independent
+from spatialpanel.estimators.moments.iv import REDUNDANT
 from spatialpanel.estimators.robust.settings import Vcov
 from spatialpanel.estimators.sample import TOLERANCE
 from spatialpanel.estimators.system.columns import Columns, Linear, Stacked, norms
