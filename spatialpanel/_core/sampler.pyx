@@ -4,10 +4,11 @@
 The point v holds the errors' parameters θ and then the coefficients c that have a prior or a
 restriction, λ last. The other coefficients and σ² are integrated out, which leaves
 
-    log p(v | y) = J(λ) + L(θ) − (df/2) log(|R(θ)(−c, 1)|² + 2b) + a quadratic in v,
+    log p(v | y) = J(λ) + L(θ) − (df/2) log(|R(θ)(−c, 1)|² + 2b) + a(v) + a quadratic in v,
 
-where R is the trailing block of the triangle of [X, Wy, y]. An iteration slice-samples v (Neal
-2003) and then draws σ² and the other coefficients exactly.
+where R is the trailing block of the triangle of [X, Wy, y], and a is Lancaster's term for fixed
+effects in a dynamic model. An iteration slice-samples v (Neal 2003) and then draws σ² and the
+other coefficients exactly.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
@@ -99,9 +100,10 @@ cdef class Chain:
     cdef object generator
     cdef Bits* bits
     cdef Grid jacobian, errors
-    cdef const double[::1] centre, linear, offset
+    cdef const double[::1] centre, linear, offset, omega, mass, overlap
     cdef const double[:, ::1] precision, level, critical, directions, jumps
     cdef double[::1] v, trial, r, coefficients, work
+    cdef double[:, ::1] ratios, powers
     cdef double theta[DIMENSIONS]
     cdef double df, shape, scale, sigma2, spare
     cdef Py_ssize_t size, n_theta, n_flat, p, known
@@ -120,6 +122,10 @@ cdef class Chain:
         self.v, self.trial = np.zeros(self.size + 1), np.zeros(self.size + 1)
         self.r, self.coefficients = np.zeros(packed(self.p)), np.zeros(self.p)
         self.work, self.spare = np.zeros(4 * len(region.offset) + 4), NAN
+        memory = target.memory
+        self.omega, self.mass, self.overlap = memory.omega, memory.mass, memory.overlap
+        self.ratios = np.zeros((len(region.offset) // 2, len(memory.omega)))
+        self.powers = np.zeros((len(memory.overlap), len(memory.omega)))
 
     def densities(self, const double[:, ::1] points, double[:, ::1] triangles=None):
         """log p(v | y) at each row, and where that is finite, the whole packed triangle."""
@@ -233,7 +239,31 @@ cdef class Chain:
             for j in range(self.size):
                 pull -= 0.5 * self.precision[i, j] * (self.trial[j] - self.centre[j])
             total += pull * (self.trial[i] - self.centre[i])
-        return total + self.r[0] - 0.5 * self.df * log(self.squares())
+        return total + self.lancaster() + self.r[0] - 0.5 * self.df * log(self.squares())
+
+    cdef double lancaster(self) noexcept nogil:
+        """`estimators.bayes.target.Memory`'s sum, at the level equation that ``stable`` left.
+
+        The sums of the roots' powers come from Newton's identities.
+        """
+        cdef Py_ssize_t order = self.ratios.shape[0], count = self.omega.shape[0], h, j, k
+        cdef const double* level = &self.work[0]
+        cdef double total = 0.0, part
+        for k in range(order):
+            for j in range(count):
+                part = level[1 + k] + level[1 + order + k] * self.omega[j]
+                self.ratios[k, j] = part / (1 - level[0] * self.omega[j])
+        for h in range(self.overlap.shape[0]):
+            for j in range(count):
+                self.powers[h, j] = (h + 1) * self.ratios[h, j] if h < order else 0.0
+            for k in range(min(h, order)):
+                for j in range(count):
+                    self.powers[h, j] += self.ratios[k, j] * self.powers[h - 1 - k, j]
+            part = 0.0
+            for j in range(count):
+                part += self.mass[j] * self.powers[h, j]
+            total += self.overlap[h] * part / (h + 1)
+        return total
 
     cdef bint stable(self) noexcept nogil:
         """Schur and Cohn's test of (1 − δω)x^p − Σ(τ_k + η_k ω)x^(p−k) at each critical ω."""

@@ -49,7 +49,7 @@ def test_dynamic_marginal_likelihoods_are_those_of_quadrature(effects):
     formula = "y ~ lag(y) + W(lag(y)) + x" + " | fe(unit)" * effects
     found = sp.model_probabilities(formula, data, W, index=INDEX, models=["SAR"])
     expected = bayes.dynamic_log_marginal(data, W, effects, 24)
-    assert found.table["log_marginal"].iloc[0] == pytest.approx(expected, abs=0.05)
+    assert found.table["log_marginal"].iloc[0] == pytest.approx(expected, abs=0.02)
 
 
 def test_the_true_model_and_weights_are_found():

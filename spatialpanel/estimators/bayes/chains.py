@@ -85,8 +85,8 @@ def cholesky(covariance: Floats) -> Floats:
 
 def sample(
     problem: Problem, chains: int, burn: int, draws: int, executor: Any
-) -> tuple[Floats, float]:
-    """Chains × draws × ``Target.width``, and the error of interpolation."""
+) -> tuple[Floats, Plan]:
+    """Chains × draws × ``Target.width``, and the plan with their v as its points."""
     seed = problem.model.seed
     rng = generator(seed, 0)
     plan = tune(problem, rng)
@@ -96,7 +96,7 @@ def sample(
         points = plan.target.points(found).reshape(chains * draws, -1)
         spans = _covering(problem, plan.spans, points, _REACH)
         if spans == plan.spans:
-            return found, plan.error
+            return found, replace(plan, points=points)
         plan = tune(problem, rng, replace(plan, spans=spans))
 
 
@@ -133,7 +133,8 @@ def _covering(
 
 def _interpolation_error(problem: Problem, plan: Plan) -> float:
     """Its range over the draws that lie furthest out along each table."""
-    ends = [pick(plan.points[:, j]) for j, _ in problem.tabled for pick in (np.argmin, np.argmax)]
+    columns = [plan.points[:, j] for j, _ in problem.tabled]
+    ends = [int(end) for column in columns for end in (column.argmin(), column.argmax())]
     if not ends:
         return 0.0
     points = plan.points[[*ends, -1]]

@@ -55,8 +55,8 @@ def evidence(model: Model) -> Evidence:
     total, error = _integral(partial(_integrand, problem, plan.target), plan, rng)
     mass, mass_error = _prior_mass(problem, rng)
     if problem.lancaster is not None:
-        total += problem.lancaster.level()
-    messages = tuple(message for message, _ in cautions(problem, plan.error))
+        total += problem.lancaster.level(problem.centre)
+    messages = tuple(message for message, _ in cautions(problem, plan))
     return Evidence(total - mass, float(np.hypot(error, mass_error)), messages)
 
 

@@ -18,10 +18,12 @@ from spatialpanel._core.likelihood import triangle
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Axis, Interval, Ratio
-from spatialpanel.estimators.bayes.dynamics import Lancaster, stabilised, stable_region
+from spatialpanel.estimators.bayes.dynamics import stabilised, stable_region
+from spatialpanel.estimators.bayes.lancaster import Lancaster, memory
 from spatialpanel.estimators.bayes.scope import has_nickell_bias, is_dynamic
 from spatialpanel.estimators.bayes.student import Rows, absorbs_filter, student_rows
 from spatialpanel.estimators.bayes.target import (
+    NO_MEMORY,
     Region,
     Span,
     Table,
@@ -30,6 +32,10 @@ from spatialpanel.estimators.bayes.target import (
     coordinates,
     pack,
 )
+from spatialpanel.estimators.dynamic.chart import Chart
+from spatialpanel.estimators.dynamic.recentred import _root
+from spatialpanel.estimators.dynamic.responses import Responses
+from spatialpanel.estimators.dynamic.roots import main_lag
 from spatialpanel.estimators.dynamic.surface import Surface
 from spatialpanel.estimators.dynamic.terms import Dynamics, NotLinear, dynamics
 from spatialpanel.estimators.jacobian import AdjustedJacobian
@@ -74,11 +80,15 @@ class Problem:
         theta = np.arange(self.linear + skipped, len(model.parameters))
         #: Those of v in the model's parameters.
         self.positions = np.concatenate([theta, self.order[self.flat : -1]]).astype(np.int64)
-        self.lag: Interval | None = self.likelihood.lag and self.likelihood.lag.axis
-        self.lancaster = None
+        self.lag = None if self.likelihood.lag is None else self.likelihood.lag.axis
+        #: Whether the scores, less any bias from the fixed effects, have a root.
+        self.peaked = True
+        self._values, self._biased = surface.start, None
         if self._terms is not None and model.restricted and has_nickell_bias(model):
-            self.lancaster = Lancaster.of(surface, self._terms)
-        self._values = surface.start if self.lancaster is None else self.lancaster.root
+            lag = main_lag(model, self._terms)
+            responses = Responses(model, self._terms, lag)
+            self._values, self.peaked = _root(surface, responses, Chart(surface.free, None))
+            self._biased = responses, memory(model, lag)
         self._jacobians: dict[float, float] = {}
         if model.n_effective - self.linear < 5:
             raise ModelError(
@@ -119,6 +129,14 @@ class Problem:
         return stabilised(self.region, self.lag, self.guess)
 
     @cached_property
+    def lancaster(self) -> Lancaster | None:
+        if self._biased is None:
+            return None
+        values, count = self._values.copy(), len(self.axes)
+        values[self.positions[count:]] = self.start[count:]
+        return Lancaster.of(*self._biased, self.region, self.positions, values, self.start)
+
+    @cached_property
     def jumps(self) -> Floats:
         """From the likelihood's highest peak to each of its rivals."""
         peak = self.peak
@@ -129,14 +147,13 @@ class Problem:
 
     @cached_property
     def tilt(self) -> Tilt:
-        prior, at = self._normal, self.positions
+        prior = self._normal
         linear, precision = prior.linear.copy(), prior.precision.copy()
         # The share of a level's mean that is noise, 1/(1 + size · ratio) = exp(−x), is uniform.
         linear[[j for j, axis in enumerate(self.axes) if isinstance(axis, Ratio)]] = -1.0
-        if self.lancaster is not None:
-            hessian = self.lancaster.hessian[np.ix_(at, at)]
-            linear += self.lancaster.gradient[at] + hessian @ (prior.centre - self.centre)
-            precision -= hessian
+        if (rest := self.lancaster) is not None:
+            linear += rest.gradient + rest.hessian @ (prior.centre - rest.point)
+            precision -= rest.hessian
         return Tilt(prior.centre, linear, precision)
 
     def first_spans(self) -> tuple[Span, ...]:
@@ -152,8 +169,8 @@ class Problem:
 
     def first_covariance(self) -> Floats:
         """A guess at that of v."""
-        prior = np.maximum(self.tilt.precision.diagonal(), 0.0)
-        return _inverse(self._precision(self.start) + np.diag(prior))
+        prior = self._normal.precision
+        return _inverse(self._precision(self.start) + prior)
 
     def target(self, spans: Sequence[Span]) -> Target:
         over_theta, over_lam = spans[: len(self.axes)], spans[len(self.axes) :]
@@ -175,6 +192,7 @@ class Problem:
             shape=shape,
             scale=scale,
             rows=rows,
+            memory=NO_MEMORY if self.lancaster is None else self.lancaster.memory,
         )
 
     def exact(self, point: Floats) -> float:

@@ -120,6 +120,19 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False)
+class Memory:
+    """Σ_j mass_j Σ_h overlap_h s_h(ω_j)/h, for h from 1. Here s_h(ω) is the sum of the h-th powers
+    of the level equation's roots at the eigenvalue ω."""
+
+    omega: Floats
+    mass: Floats
+    overlap: Floats
+
+
+NO_MEMORY = Memory(np.zeros(0), np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     jacobian: Table  #: J, over λ
     errors: Table  #: over θ: L, and unless there are ``rows`` the triangle, packed
@@ -130,6 +143,7 @@ class Target:
     shape: float = 0.0  #: of the inverse gamma prior of σ²
     scale: float = 0.0
     rows: Rows | None = None  #: for Student's errors
+    memory: Memory = NO_MEMORY  #: for fixed effects in a dynamic model
 
     @classmethod
     def uniform(cls, region: Region, lag: Interval | None) -> Target:

@@ -120,6 +120,14 @@ def test_an_explosive_panel_warns_and_gets_only_stable_draws():
     assert draws(res)[["lag(y)", "W(lag(y))", "lambda"]].sum(axis=1).max() < 1
 
 
+def test_a_short_panel_near_a_unit_root_warns_that_the_correction_fails():
+    data = dynamic.simulate(W, 3, 0.95, 0.0, 0.0, effects=0.0, seed=1)
+    with pytest.warns(sp.SpatialPanelWarning) as heard:
+        res = fit("y ~ lag(y) | fe(unit)", data)
+    assert any("has no peak" in str(each.message) for each in heard)
+    assert "has no peak" in res.summary().as_text()
+
+
 def test_dynamic_random_effects_allow_for_the_first_observations():
     wide, rng = weights("row", 400), np.random.default_rng(0)
     x, effects = rng.normal(size=(34, 400)), rng.normal(size=400)

@@ -1,6 +1,7 @@
 """Posteriors against quadrature, closed forms, maximum likelihood and ArviZ."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,8 @@ from dense.panels import skeleton, weights
 import spatialpanel as sp
 from spatialpanel.estimators.bayes import mixing
 from spatialpanel.estimators.bayes.dynamics import stable_region
-from spatialpanel.estimators.bayes.target import Target
+from spatialpanel.estimators.bayes.problem import Problem
+from spatialpanel.estimators.bayes.target import NO_MEMORY, Target
 from spatialpanel.estimators.dynamic.terms import dynamics
 
 CASES = {
@@ -128,12 +130,50 @@ def test_dynamic_fixed_effects_have_lancasters_posterior():
     options = {"index": ("unit", "time"), "method": "bayes"}
     res = sp.fit(f"{dynamic.GENERAL} | fe(unit)", data, W, **options)
     means, spreads = bayes.dynamic_posterior(data, W, effects=True)
-    # The library expands Lancaster's term to second order.
-    np.testing.assert_allclose((res.params - means).dropna() / spreads, 0, atol=0.1)
-    np.testing.assert_allclose((res.bse / spreads).dropna(), 1, atol=0.05)
+    agree(res, means, spreads)
     biased = sp.fit(f"{dynamic.GENERAL} | fe(unit)", data, W, correction="none", **options)
     assert biased.params["lag(y)"] < means["lag(y)"] - spreads["lag(y)"]
     assert "bias of order 1/T, which" in biased.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "terms", "missing", "error"),
+    [
+        ("row", 20, "lag(y, 2) | fe(unit)", 0.0, 0.001),
+        ("asymmetric", 20, "1 | fe(unit, time)", 0.0, 0.01),
+        ("binary", 20, "1 | fe(unit, time)", 0.0, 0.01),
+        ("row", 20, "1 | fe(unit) + trend(unit)", 0.0, 0.1),
+        ("row", 20, "1 | fe(unit, time)", 0.1, 0.1),
+        ("row", 320, "1 | fe(unit)", 0.0, 0.1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::spatialpanel.errors.DroppedWarning")
+def test_lancasters_term_is_the_integral_of_the_scores_bias(kind, n, terms, missing, error):
+    W = weights(kind, n) / (5 if kind == "binary" else 1)
+    data = dynamic.simulate(W, 7, 0.2).sample(frac=1 - missing, random_state=0)
+    res = sp.fit(f"{dynamic.GENERAL} + {terms}", data, W, index=("unit", "time"), method="bayes")
+    problem, (nodes, shares) = Problem(res._estimate.model, {}, "normal"), bayes.gauss(0, 1, 3)
+    term, target = problem.lancaster, problem.target(problem.first_spans())
+    without = replace(target, memory=NO_MEMORY, tilt=Target.uniform(target.region, None).tilt)
+    draws = res._estimate.pooled[::2000, :-1]
+    points = np.vstack([term.point, draws[:, problem.positions]])
+    found = target.densities(points) - without.densities(points)
+    expected = [
+        shares @ [term.responses.bias(term.values + t * step) @ step for t in nodes]
+        for step in draws - term.values
+    ]
+    assert np.ptp(expected) > 1
+    np.testing.assert_allclose(found[1:] - found[0], expected, atol=error)
+
+
+def test_lancasters_term_makes_no_false_peak_far_from_the_estimates():
+    """Its expansion to second order has one near lambda = −1.2, 32 log points higher."""
+    model = Dense(skeleton(30, 6), weights("row", 30), lag=True, random=("unit",))
+    data, formula = model.simulate(truth(model)), "y ~ x1 + lag(y) + lag(y, 2) + W(lag(y)) + W(y)"
+    options = {"index": ("unit", "time"), "error": "sar", "method": "bayes"}
+    res = sp.fit(f"{formula} | fe(unit)", data, model.W, **options)
+    assert res.params["lambda"] == pytest.approx(0.35, abs=0.2)
+    assert res.params["lag(y)"] == pytest.approx(0.0, abs=0.15)
 
 
 @pytest.mark.parametrize("kind", ["row", "asymmetric"])
