@@ -6,7 +6,7 @@ python benchmarks/lags.py [replications] [design ...]
 from __future__ import annotations
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from study import delaunay, long_frame, markdown, replicate
 
 import spatialpanel as sp
 
-UNITS, PERIODS = 60, 6
+UNITS = 60
 PLACE = ("east", "north")
 TWO = {"lambda": 0.4, "lambda_trade": 0.25}
 LAGS, DURBIN = "y ~ W(y) + W(y, trade) + x", "y ~ W(y) + x + W(x)"
@@ -28,6 +28,7 @@ class Design:
     truth: dict[str, float]
     options: dict[str, Any] = field(default_factory=dict)
     missing: float = 0.0
+    periods: int = 6
 
 
 DESIGNS = {
@@ -64,6 +65,7 @@ DESIGNS = {
         {"W": sp.EstimatedWeights(PLACE, kind="exponential", separate=True), "error": "sar"},
     ),
 }
+DESIGNS["separate-long"] = replace(DESIGNS["separate"], periods=20)
 
 
 class Experiment:
@@ -74,7 +76,7 @@ class Experiment:
         contiguity, self.points = delaunay(UNITS)
         self.W = sp.Weights(contiguity).standardize("row")
         trade = sp.weights.knn(rng.random((UNITS, 2)), 4).standardize("row")
-        data = long_frame(UNITS, PERIODS)
+        data = long_frame(UNITS, design.periods)
         data[list(PLACE)] = self.points[data["unit"]]
         data["x"], data["y"] = 2 * rng.normal(size=(2, len(data)))
         self.data = data = data[rng.random(len(data)) >= design.missing].reset_index(drop=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import linalg
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Axis, Interval
+from spatialpanel.estimators.lags.decays import RESPONSE
 from spatialpanel.estimators.lags.family import Family
 from spatialpanel.estimators.lags.likelihood import Likelihood
 from spatialpanel.estimators.model import Model
@@ -74,21 +76,26 @@ def maximise(family: Family) -> Solution:
 
 
 def _peaks(f: Likelihood) -> list[Peak]:
-    """A sweep along each axis of θ and the decays gives a start; then any other hill on the
-    lines through its peak is climbed. Unlike in ``find_peaks``, λ follows along each line,
-    since it can trade places with ρ, and grows as the weights spread."""
-    family, start = f.family, np.array([axis.neutral for axis in f.axes])
-    swept = range(len(family.lags), len(start) - len(family.variances))
-    start = f.guess(start)
-    for j in swept:
-        start = max([start, *_line(f, start, j, 1)], key=f)
-    if not np.isfinite(f(start)):
+    """Each start is climbed; then any other hill on the lines through the best peak. Unlike in
+    ``find_peaks``, λ follows along each line, since it can trade places with ρ, and grows as the
+    weights spread."""
+    family, peaks = f.family, list[Peak]()
+    swept = range(len(family.lags), len(f.axes) - len(family.variances))
+
+    def climb_from(start: Floats) -> None:
+        peak = climb(f, f.axes, start)
+        if all(abs(peak.value - other.value) > 1e-4 for other in peaks):
+            peaks.append(peak)
+
+    for start in _starts(f, swept):
+        if np.isfinite(f(start)):
+            climb_from(start)
+    if not peaks:
         raise ModelError(
             "The likelihood has no finite value at any point tried. Check the weights or "
             "coordinates, or use a simpler error structure."
         )
-    peaks = [climb(f, f.axes, start)]
-    first = peaks[0].x
+    first = max(peaks, key=lambda peak: peak.value).x
     for j in swept:
         if family.parameters[len(family.source.columns) + j].role == "variance":
             continue
@@ -97,10 +104,26 @@ def _peaks(f: Likelihood) -> list[Peak]:
         places = [-np.inf, *(x[j] for x in points), np.inf]
         for i in np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:])):
             if not places[i] <= first[j] <= places[i + 2]:
-                peak = climb(f, f.axes, points[i])
-                if all(abs(peak.value - other.value) > 1e-4 for other in peaks):
-                    peaks.append(peak)
+                climb_from(points[i])
     return peaks
+
+
+def _starts(f: Likelihood, swept: range) -> Iterator[Floats]:
+    """The best point of a sweep along each axis of θ and the decays.
+
+    The response's lag and the errors can also trade their reach, and the peaks then differ in
+    every parameter. So with both, there is a sweep at each of three decays of that lag.
+    """
+    family, starts = f.family, [f.guess(np.array([axis.neutral for axis in f.axes]))]
+    slot, held = family.slot(RESPONSE), None
+    if slot is not None and family.base.errors.position("rho") is not None:
+        held = swept.stop - family.n_decays + slot
+        starts = _line(f, starts[0], held, 1)[1:-1]
+    for start in starts:
+        for j in swept:
+            if j != held:
+                start = max([start, *_line(f, start, j, 1)], key=f)
+        yield start
 
 
 def _line(f: Likelihood, x: Floats, j: int, density: int) -> list[Floats]:

@@ -1,5 +1,6 @@
 """The region of λ, sparse paths, invariances, warnings and refusals."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -273,3 +274,15 @@ def test_a_pole_that_period_effects_cancel_does_not_inflate_robust_errors(states
     assert result.params["lambda"] > 0.95
     for W in (estimated, result.fitted_weights()["decay"]):
         assert (states(W, vcov="robust").bse / states(W).bse).between(0.7, 1.5).all()
+
+
+def test_the_highest_peak_is_found_where_the_lag_and_the_errors_can_trade_their_reach(case):
+    options = {"separate": True, "error": "sar", "durbin": True, "second": None, "fixed": UNIT}
+    c = case(n=30, periods=6, decay={"kind": "exponential"}, **options)
+    true = {"lambda": 0.5, "rho": 0.6, "decay_lambda": 7.0, "decay_x1": 18.0, "decay_rho": 14.0}
+    result, p = c.solved(data=c.dense.simulate(c.truth | true, 13))
+    # A single sweep from the usual decay ends at the lower one, where rho has lambda's share.
+    (note,) = (note for note in result._estimate.notes if "lower peak" in note)
+    lower, decay = map(float, re.search(r"\((.*)\).*decay_lambda = (.*?),", note).groups())
+    assert c.dense.loglik(p, True) == pytest.approx(result.llf)
+    assert result.llf > lower + 2 and p["decay_lambda"] < 15 < 50 < decay
