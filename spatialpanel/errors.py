@@ -94,8 +94,12 @@ def check_option(argument: str, value: object, known: Collection[str]) -> None:
         )
 
 
-def check_whole(argument: str, value: object, least: int, most: float = np.inf) -> None:
-    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
+def check_whole(
+    argument: str, value: object, least: int, most: float = np.inf, *, truths: bool = False
+) -> None:
+    """With ``truths``, True and False count as 1 and 0; programs may rely on that."""
+    whole = isinstance(value, Integral) and least <= int(value) <= most
+    if not whole or (isinstance(value, bool) and not truths):
         span = f"{least} or more" if most == np.inf else f"{least} to {most}"
         raise ModelError(f"{argument}={value!r} must be a whole number, {span}.")
 
@@ -106,4 +110,4 @@ def check_flag(argument: str, value: object) -> None:
 
 
 def check_seed(seed: object) -> None:
-    check_whole("seed", seed, 0)
+    check_whole("seed", seed, 0, truths=True)

@@ -36,7 +36,7 @@ def randomized_w(
     check_option("statistic", statistic, ("rho", "cd", "scaled-lm"))
     check_option("alternative", alternative, ("two-sided", "greater", "absolute"))
     check_seed(seed)
-    check_whole("draws", draws, 1)
+    check_whole("draws", draws, 1, truths=True)
     splm, tested = follows(convention, "splm"), tested_values(res, of)
     series, rng = Series(tested.values, tested.design.panel), np.random.default_rng(seed)
     n, (i, j) = series.units, neighbour_pairs(tested.design, order)

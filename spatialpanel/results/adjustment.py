@@ -51,7 +51,7 @@ class Convergence(Printable):
 
 def impulse_response(estimate: Estimate, units: Any, periods: int, cumulative: bool) -> ImpactTable:
     """F_h(W) times the shock, for h up to ``periods``."""
-    check_whole("periods", periods, 0, MOST_PERIODS)
+    check_whole("periods", periods, 0, MOST_PERIODS, truths=True)
     when = Horizons.read(range(periods + 1), cumulative)
     equation, shock = _equation(estimate, "impulse responses"), Channel(())
     labels = estimate.model.design.panel.units.rename("unit")

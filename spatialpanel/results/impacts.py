@@ -123,7 +123,7 @@ class Impacts(ImpactTable):
 
     def by_order(self, orders: int = 5) -> ImpactTable:
         """The impacts split by the steps along the weights: 0 to ``orders``, and ``"higher"``."""
-        check_whole("orders", orders, 0, _MOST_ORDERS)
+        check_whole("orders", orders, 0, _MOST_ORDERS, truths=True)
         labels = pd.Index([*range(orders + 1), "higher"], name="order")
         return self._analysis.table(self._analysis.propagation.by_order(int(orders)), KINDS, labels)
 

@@ -130,7 +130,7 @@ def _like(weights: Weights, matrix: Sparse) -> Weights:
 
 def up_to(listw: Any, maxlag: Any) -> Weights:
     """``listw`` itself, or equal weights that sum to 1 on all units within ``maxlag`` steps."""
-    check_whole("maxlag", maxlag, 1)
+    check_whole("maxlag", maxlag, 1, truths=True)
     weights = as_weights(listw)
     if maxlag == 1:
         return weights

@@ -43,7 +43,7 @@ class CommonFactors(Method):
         check_option("slopes", self.slopes, ("common", "pooled", "mean-group"))
         check_option("criterion", self.criterion, CRITERIA)
         if self.max_factors is not None:
-            check_whole("max_factors", self.max_factors, 1)
+            check_whole("max_factors", self.max_factors, 1, truths=True)
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
         common = model.design.common

@@ -169,7 +169,7 @@ class SpatialHAC(Vcov):
         if self.cutoff is not None:
             check_positive("cutoff", self.cutoff)
         else:
-            check_whole("k", self.k, 1)
+            check_whole("k", self.k, 1, truths=True)
         _check_lags(self.lags)
         check_option("kernel", self.kernel, SHAPES)
 
@@ -224,7 +224,7 @@ def _in_time(model: Model, lags: int, shape: str) -> Dimension:
 
 def _check_lags(lags: object) -> None:
     if lags is not None:
-        check_whole("lags", lags, 0)
+        check_whole("lags", lags, 0, truths=True)
 
 
 def _check_enough(count: int, what: str) -> None:
