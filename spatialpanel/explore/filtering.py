@@ -47,9 +47,13 @@ class EigenvectorFilter:
     data: pd.DataFrame  #: a copy with a column for each term, missing on rows that were not used
     terms: tuple[str, ...]  #: ``ev3`` is the third vector; ``ev3_1975`` is that in 1975, else 0
     steps: pd.DataFrame
+    criterion: str
 
     def __repr__(self) -> str:
-        return f"Eigenvector filter with {len(self.terms)} terms\n{self.steps}"
+        text = f"Eigenvector filter with {len(self.terms)} terms\n{self.steps}"
+        if self.terms and self.criterion != "all":
+            text += "\nSelection makes the fit's standard errors too small; see criterion='all'."
+        return text
 
 
 def eigenvector_filter(
@@ -78,13 +82,16 @@ def eigenvector_filter(
     criterion, alpha
         ``"moran"`` adds the term that brings the residuals' Moran's I nearest its expectation,
         until its two-sided p-value exceeds ``alpha`` (after Tiefelsdorf and Griffith 2007).
-        ``"aic"`` and ``"bic"`` add the term that fits best, while that criterion falls.
+        ``"aic"`` and ``"bic"`` add the term that fits best, while that criterion falls. Standard
+        errors after any of these are too small. ``"all"`` selects nothing: it adds every term
+        that is not collinear. For inference, fit that with ``method="gm"``, whose σ² allows
+        for the number of terms.
     count
         The most vectors to choose from; by default, as for `moran_eigenvectors`. They have the
         sign of the residuals' autocorrelation.
     """
     check_option("coefficients", coefficients, ("auto", "common", "period"))
-    check_option("criterion", criterion, ("moran", "aic", "bic"))
+    check_option("criterion", criterion, ("moran", "aic", "bic", "all"))
     check_alpha(alpha)
     if count is not None:
         check_whole("count", count, 1)
@@ -100,6 +107,11 @@ def eigenvector_filter(
     negative = steps[0].zscore < 0 and _pvalue(steps[0]) <= alpha
     candidates = Candidates.build(panel, weights, count, negative, common)
     room = MAX_COLUMNS - len(design.columns) - 1
+    if criterion == "all" and len(candidates) > room:
+        raise ModelError(
+            f"criterion='all' would add {len(candidates):,} terms, and the model has room for "
+            f"{room:,}. Lower count, or fit the model with error='sar' in place of a filter."
+        )
     chosen = _select(Search(residuals, candidates), steps, criterion, alpha, room)
     if criterion == "moran" and _pvalue(steps[-1]) <= alpha:
         warn(
@@ -111,7 +123,8 @@ def eigenvector_filter(
     table = Table(data)
     terms = _names(candidates, chosen, table)
     extended = _with_columns(data, table, panel, terms, candidates.columns(chosen))
-    return EigenvectorFilter(_with_terms(formula, terms), extended, terms, _log(steps, terms))
+    log = _log(steps, terms)
+    return EigenvectorFilter(_with_terms(formula, terms), extended, terms, log, criterion)
 
 
 def _check_scope(design: Design) -> None:
@@ -157,6 +170,9 @@ def _select(search: Search, steps: list[Step], criterion: str, alpha: float, roo
         if criterion == "moran":
             best = int(excess.argmin())
             better = _pvalue(now) <= alpha and excess[best] < abs(now.ratio - now.mean)
+        elif criterion == "all":
+            best = int(np.isfinite(rss).argmax())
+            better = bool(np.isfinite(rss[best]))
         else:
             best = int(rss.argmin())
             better = n * np.log(rss[best] / now.rss) + (2 if criterion == "aic" else np.log(n)) < 0

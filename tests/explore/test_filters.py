@@ -146,6 +146,27 @@ def test_selection_stops_where_the_fits_own_criterion_is_least(criterion):
     assert len(values) > 1 and (np.diff(values) < 0).all()
 
 
+def test_all_vectors_in_all_periods_are_least_squares_on_their_span(produc):
+    data, formula = produc.data.query("year > 1982"), "log(gsp) ~ log(emp) | fe(state, year)"
+    found = explore.eigenvector_filter(formula, data, produc.W, criterion="all", count=5)
+    assert len(found.terms) == 5 * (4 - 1)  # Unit effects absorb one period of each vector.
+    vectors = dense.eigenvectors(produc.W.sparse.toarray())[1][:, :5]
+    M = np.eye(48) - 1 / 48 - vectors @ vectors.T
+    wide = np.log(data.set_index(["state", "year"])[["gsp", "emp"]]).unstack().loc[produc.W.ids]
+    y, x = (M @ wide[name].to_numpy() @ (np.eye(4) - 1 / 4) for name in ("gsp", "emp"))
+    slope = sp.fit(found.formula, found.data).params["log(emp)"]
+    assert slope == pytest.approx((x * y).sum() / (x * x).sum(), rel=1e-9)
+    assert "too small" not in repr(found)
+    assert "too small" in repr(explore.eigenvector_filter(formula, data, produc.W))
+
+
+def test_all_vectors_are_refused_if_the_model_has_no_room(produc, monkeypatch):
+    monkeypatch.setattr("spatialpanel.explore.filtering.MAX_COLUMNS", 50)
+    with pytest.raises(sp.ModelError, match="would add 85 terms"):
+        formula = "log(gsp) ~ log(emp) | fe(state, year)"
+        explore.eigenvector_filter(formula, produc.data, produc.W, criterion="all", count=5)
+
+
 def test_negative_autocorrelation_is_filtered_with_negative_vectors():
     data, W, _ = correlated(0, False, rho=-0.9)
     options = {"index": ("unit", "time"), "coefficients": "period"}
