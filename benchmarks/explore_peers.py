@@ -1,4 +1,4 @@
-"""Largest differences of `sp.explore` from esda, and from R's spdep, gstat and spatialreg.
+"""Largest differences of `sp.explore` from esda, and from R's spdep, gstat, spatialreg, plm.
 
     python benchmarks/explore_peers.py FOLDER
 
@@ -9,6 +9,8 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import esda
@@ -43,7 +45,7 @@ for (style in c("W", "B")) { w <- nb2listw(nb, style = style)
     for (r in c(TRUE, FALSE)) {
       put("moran", moran.test(v, w, randomisation = r, adjust.n = FALSE)$estimate)
       put("geary", geary.test(v, w, randomisation = r, adjust.n = FALSE)$estimate) }
-    put("getis_ord", globalG.test(v, w, adjust.n = FALSE)$estimate)
+    put("getis_ord", globalG.test(v, w, adjust.n = FALSE, adjust.x = FALSE)$estimate)
     put("local_moran", unclass(localmoran(v, w, conditional = TRUE))[, 1:3])
     put("local_geary", localC(v, w) * n / (n - 1))
     put("local_getis_ord", localG(v, w)); put("star", localG(v, star)) } }
@@ -57,6 +59,17 @@ for (m in c("Sph", "Exp", "Gau")) { f <- fit.variogram(v, vgm(3, m, 8, 0.5))
 put("correlogram", sp.correlogram(nb, x$x, 4, "I")$res)
 s <- SpatialFiltering(x ~ 1, data = x, nb = nb, style = "B", alpha = 0.05, ExactEV = TRUE)
 put("selection", s$selection[, c("SelEvec", "MinMi", "ZMinMi")])
+"""
+PLM = """
+suppressMessages(library(plm)); x <- read.csv("x.csv"); wide <- as.data.frame(t(x))
+long <- pdata.frame(data.frame(i = c(row(x)), t = c(col(x)), y = unlist(x)), c("i", "t"))
+for (exo in c("intercept", "trend")) {
+  for (lags in list(0, 1, "SIC", "AIC", "Hall"))
+    for (test in c("levinlin", "ips", "madwu", "Pm", "invnormal", "logit")) {
+      s <- purtest(wide, test = test, exo = exo, lags = lags, pmax = 2, dfcor = test != "levinlin")
+      put(test, c(s$statistic$statistic, s$statistic$p.value)) }
+  for (lags in 1:2) { s <- cipstest(long$y, lags, if (exo == "trend") "trend" else "drift")
+    put("cips", c(s$statistic, s$p.value)) } }
 """
 
 
@@ -130,9 +143,7 @@ def autocorrelation(folder):
         mine = ours(wide, cases[0][0]) + ours(wide, binary)
         for key, values in in_r(SPDEP, wide, binary).items():
             for row, theirs in zip(mine, values.reshape(len(mine), -1), strict=True):
-                # spdep leaves islands out of the denominator of G; esda does not.
-                label = key + ", islands" * (key == "getis_ord" and not linked.all())
-                gaps.setdefault((label, "spdep"), []).append(gap(row[key], theirs, linked))
+                gaps.setdefault((key, "spdep"), []).append(gap(row[key], theirs, linked))
         for row, (W, t) in zip(mine, cases, strict=True):
             for key, theirs in from_esda(wide[t].to_numpy(), W).items():
                 gaps.setdefault((key, "esda"), []).append(gap(row[key], theirs, linked))
@@ -161,7 +172,38 @@ def others():
     )
 
 
+def unit_roots(folder):
+    """Absolute differences from plm, on the panels that are long enough."""
+    tests = {
+        "levinlin": explore.levin_lin_chu,
+        "ips": explore.im_pesaran_shin,
+        "madwu": explore.maddala_wu,
+        "Pm": partial(explore.choi_2001, combination="modified"),
+        "invnormal": explore.choi_2001,
+        "logit": partial(explore.choi_2001, combination="logit"),
+        "cips": explore.pesaran_cips,
+    }
+    rows = []
+    for name in ("produc", "cigar"):
+        data, W = pd.read_csv(folder / f"{name}.csv"), sp.read_weights(folder / f"{name}.gal")
+        wide = data.pivot(index="state", columns="year", values=PANELS[name])
+        for test, theirs in in_r(PLM, wide, W).items():
+            rules = (1, 2) if test == "cips" else (0, 1, "bic", "aic", "t-stat")
+            cases = zip(product(("c", "ct"), rules), theirs.reshape(-1, 2), strict=True)
+            for (trend, lags), (statistic, pvalue) in cases:
+                most = 2 if isinstance(lags, str) else None
+                options = {"trend": trend, "lags": lags, "max_lags": most, "inference": "tables"}
+                mine = tests[test](PANELS[name], data, index=("state", "year"), **options)
+                # Past these t-ratios plm follows MacKinnon's cubic down again, and we do not.
+                turned = mine.units["statistic"].max() > {"c": 2.74, "ct": 0.7}[trend]
+                label = test + ", an explosive unit" * int(turned and "pvalue" in mine.units)
+                rows.append((label, abs(mine.statistic - statistic), abs(mine.pvalue - pvalue)))
+    groups = pd.DataFrame(rows, columns=["test", "statistic", "pvalue"]).groupby("test")
+    return groups.max().map("{:.0e}".format).assign(cases=groups.size())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     others()
     print(markdown(autocorrelation(Path(sys.argv[1]))))
+    print(markdown(unit_roots(Path(sys.argv[1]))))

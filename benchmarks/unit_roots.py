@@ -1,6 +1,6 @@
 """Size and power of the panel unit-root tests at the 5% level; the tables of docs/unit-roots.md.
 
-    python benchmarks/unit_roots.py [size] [serial] [spatial] [power] [speed]
+    python benchmarks/unit_roots.py [size] [serial] [spatial] [power] [unbalanced] [speed]
 
 Each cell is the percentage rejected by the simulated p-value, and in brackets by the tables.
 Replications are evaluated as one array, through the code that the public functions call.
@@ -124,7 +124,7 @@ STUDIES = {
         "20 × 100": Case(20, 100, serial=(0.2, 0.4), replications=1000),
         "50 × 25": Case(serial=(0.2, 0.4)),
         "50 × 25, negative": Case(serial=(-0.4, -0.2)),
-        "500 × 25, 1 lag": Case(500, lags=1, serial=(0.2, 0.4), replications=500),
+        "500 × 25, 1 lag": Case(500, lags=1, serial=(0.2, 0.4), replications=1000),
     },
     "spatial": {
         "none": Case(lags=0, shocks=spatial("sar", 0.0)),
@@ -135,13 +135,25 @@ STUDIES = {
         "factor": Case(lags=0, shocks=factor(-1, 3)),
     },
     "power": {
-        "root 0.9": Case(root=0.9, lags=1, replications=500),
-        "root 0.7, ct": Case(root=0.7, lags=1, trend="ct", replications=500),
+        "root 0.9": Case(root=0.9, lags=1, replications=1000),
+        "root 0.7, ct": Case(root=0.7, lags=1, trend="ct", replications=1000),
     },
 }
 
 
-def speed(units: int = 100_000, periods: int = 20) -> pd.DataFrame:
+def unbalanced(replications: int = 1000) -> pd.DataFrame:
+    """Size through the public call, for 30 units of 15 or 25 periods with t(5) shocks."""
+    names = ["breitung", "im_pesaran_shin", "maddala_wu", "choi_2001", "chang"]
+    rng, data = np.random.default_rng(1), long_frame(30, 25)
+    kept, pvalues = (data["unit"] < 15) | (data["time"] >= 10), []
+    for _ in range(replications):
+        data["y"] = rng.standard_t(5, (25, 30)).cumsum(axis=0).ravel()
+        options = {"index": ("unit", "time"), "tests": names, "lags": 0}
+        pvalues.append(sp.explore.unit_roots("y", data[kept], **options)["pvalue"])
+    return (100 * (pd.concat(pvalues, axis=1) <= 0.05).mean(axis=1)).to_frame("size")
+
+
+def speed(units: int = 10_000, periods: int = 20) -> pd.DataFrame:
     """CPU seconds of a whole call, with one lag."""
     data = long_frame(units, periods)
     data["y"] = np.random.default_rng(0).standard_normal((periods, units)).cumsum(axis=0).ravel()
@@ -156,9 +168,9 @@ def speed(units: int = 100_000, periods: int = 20) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*STUDIES, "speed"]:
-        if name == "speed":
-            table = speed()
+    for name in sys.argv[1:] or [*STUDIES, "unbalanced", "speed"]:
+        if name not in STUDIES:
+            table = {"unbalanced": unbalanced, "speed": speed}[name]()
         else:
             cases = STUDIES[name].items()
             table = pd.DataFrame({key: {t: case.rejected(t) for t in TESTS} for key, case in cases})

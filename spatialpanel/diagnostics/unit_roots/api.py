@@ -51,7 +51,7 @@ def unit_roots(
     inference, draws, seed, executor
         ``"simulation"`` ranks the statistic among ``draws`` from random walks of the panel's own
         shape and mean serial correlation, under the same lag rule. ``"tables"`` uses the paper's
-        table or limit distribution, as plm and Stata do.
+        table or limit distribution, as plm does; it rejects too often in short panels.
 
     Returns
     -------

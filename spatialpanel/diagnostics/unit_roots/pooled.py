@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from spatialpanel.diagnostics.unit_roots.regression import (
     lagged,
     residuals,
 )
-from spatialpanel.diagnostics.unit_roots.statistic import Statistic
+from spatialpanel.diagnostics.unit_roots.statistic import Published, Statistic
 from spatialpanel.errors import check_whole
 
 _ONE_ROOT = "all units are stationary, with one autoregressive root"
@@ -62,6 +62,12 @@ class LevinLinChu(Statistic):
         error = np.sqrt(variance / level)
         mean, deviation = tables.levin_lin_chu(self.rule.trend, periods)
         return (cross / level / error - rows * ratios / units / variance * error * mean) / deviation
+
+    def published(self, value: float, units: int, periods: int) -> Published:
+        # Detrending the changes, as plm does, biases S down by more than the table's μ* allows.
+        caution = "The N(0,1) p-value of this test is far too small unless T is much larger than N."
+        notes = (caution,) if self.rule.terms else ()
+        return replace(super().published(value, units, periods), notes=notes)
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,14 @@ def test_a_wide_short_panel_fools_the_tables_and_not_the_simulation():
     assert (table["pvalue"] > 0.01).all()
 
 
+@pytest.mark.parametrize("trend", ["n", "c", "ct"])
+def test_levin_lin_chu_cautions_against_its_table_where_that_is_off_centre(trend):
+    values = draws(build("levin_lin_chu", Rule(trend, 0)), ((25, 50),), 199)
+    data = dense.frame(dense.walks(50, 25))
+    test = tests.levin_lin_chu("y", data, index=dense.INDEX, trend=trend, inference="tables")
+    assert ("far too small" in str(test)) == (values.mean() < -1) == (trend != "n")
+
+
 @pytest.mark.parametrize(
     ("name", "shape"),
     [
