@@ -372,7 +372,7 @@ cdef class StudentChain(Chain):
     cdef double[::1, :] basis, gram, root, chunk, moved
     cdef double[::1] plain, lagged, weights, phi, previous
     cdef Py_ssize_t n, n_data
-    cdef double nu, rho, prior_squares, prior_scale, rate
+    cdef double nu, rho, prior_squares, prior_scale, tails_centre, tails_spread
     cdef bint learn
 
     def __init__(self, target, generator):
@@ -380,7 +380,8 @@ cdef class StudentChain(Chain):
         rows = target.rows
         self.columns, self.direct, self.spread = rows.columns, rows.direct, rows.spread
         self.pointers, self.indices = rows.pointers, rows.indices
-        self.ends, self.sizes, self.rate = rows.ends, rows.sizes, rows.rate
+        self.ends, self.sizes = rows.ends, rows.sizes
+        self.tails_centre, self.tails_spread = rows.prior
         self.plain, self.lagged, self.phi = rows.plain.copy(), rows.lagged.copy(), rows.phi.copy()
         self.basis, self.previous = np.array(rows.basis, order="F"), np.append(rows.start, 0.0)
         self.n, self.nu, self.learn = len(rows.plain), rows.nu, rows.learn
@@ -568,4 +569,5 @@ cdef class StudentChain(Chain):
         total -= 0.5 * ((self.n - self.n_data) * log(sigma2) + self.prior_squares / sigma2)
         e = (1 - 2 / nu) / sigma2  # one over the variance
         total += self.shape * log(e) - self.prior_scale * e
-        return total + 2 * log(nu - 2) - self.rate * nu
+        e = (log(nu - 2) - self.tails_centre) / self.tails_spread
+        return total - 0.5 * e * e

@@ -206,7 +206,7 @@ class Calibration:
         shape = 2 + (mean / spread) ** 2
         p["sigma2"] = mean * (shape - 1) / rng.gamma(shape)
         if self.student:
-            p["nu"] = 2 + rng.gamma(2, 10)
+            p["nu"] = 2 + rng.lognormal(1.6, 1.25)
         if self.effects in ("re", "kkp"):  # Its prior is relative to the squared scale.
             p["phi"] = (1 / rng.random() - 1) / self.periods * (1 - 2 / p.get("nu", np.inf))
         if self.error:

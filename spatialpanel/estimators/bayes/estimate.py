@@ -29,8 +29,8 @@ from spatialpanel.estimators.bayes.scope import (
     check_model,
     has_initial_condition,
     has_nickell_bias,
-    is_dynamic,
 )
+from spatialpanel.estimators.bayes.student import PRIOR
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.ml import approximation_notes
 from spatialpanel.estimators.model import Model
@@ -227,7 +227,7 @@ def cautions(problem: Problem, plan: Plan) -> Iterator[Alert]:
 
 
 def dynamic_notes(model: Model) -> Iterator[str]:
-    if not is_dynamic(model):
+    if not model.design.dynamic:
         return
     yield "The prior is confined to stable models, and the first observations are taken as given."
     if has_initial_condition(model):
@@ -249,5 +249,5 @@ def _priors_note(model: Model, prior: Mapping[str, Normal], tails: str | float) 
     laws: dict[str, type] = {"lambda": Interval} if model.lag is not None else {}
     laws |= {p.name: type(axis) for p, axis in axes}
     usual += [_UNIFORM[law].format(name) for name, law in laws.items() if name not in prior]
-    usual += ["gamma(2, rate 0.1) for nu - 2"] * (tails == "student")
+    usual += ["normal({}, {}) for log(nu - 2)".format(*PRIOR)] * (tails == "student")
     return f"Priors: {'; '.join(given)}{'. Otherwise ' * bool(given)}{'; '.join(usual)}."

@@ -29,7 +29,7 @@ from spatialpanel.estimators.bayes.chains import Plan, cholesky, explore, tune
 from spatialpanel.estimators.bayes.estimate import cautions
 from spatialpanel.estimators.bayes.initial import Initial
 from spatialpanel.estimators.bayes.problem import Problem
-from spatialpanel.estimators.bayes.scope import check_model, has_initial_condition, is_dynamic
+from spatialpanel.estimators.bayes.scope import check_model, has_initial_condition
 from spatialpanel.estimators.bayes.target import Target, unpack
 from spatialpanel.estimators.model import Model
 from spatialpanel.parallel import generator
@@ -114,7 +114,7 @@ def _prior_mass(problem: Problem, rng: np.random.Generator) -> tuple[float, floa
             mass += log(
                 np.ptp([axis.lower, axis.upper] if isinstance(axis, Interval) else axis.limits)
             )
-    if not is_dynamic(problem.model):
+    if not problem.model.design.dynamic:
         return mass + (log(problem.lag.upper - problem.lag.lower) if problem.lag else 0.0), 0.0
     region = replace(problem.region, level=np.ascontiguousarray(problem.region.level[:, count:]))
     target, start = Target.uniform(region, problem.lag), problem.start[None, count:]

@@ -20,7 +20,7 @@ from spatialpanel.errors import ModelError
 from spatialpanel.estimators.axes import Axis, Interval, Ratio
 from spatialpanel.estimators.bayes.dynamics import stabilised, stable_region
 from spatialpanel.estimators.bayes.lancaster import Lancaster, memory
-from spatialpanel.estimators.bayes.scope import has_nickell_bias, is_dynamic
+from spatialpanel.estimators.bayes.scope import has_nickell_bias
 from spatialpanel.estimators.bayes.student import Rows, absorbs_filter, student_rows
 from spatialpanel.estimators.bayes.target import (
     NO_MEMORY,
@@ -59,7 +59,7 @@ class Problem:
     ) -> None:
         self.model, self._priors, self._tails = model, priors, tails
         self.student, design = tails != "normal", model.design
-        self._terms = _linear_terms(model) if is_dynamic(model) else None
+        self._terms = _linear_terms(model) if model.design.dynamic else None
         self.peak = maximise(model)
         surface = Surface(self.peak)
         if wide or design.panel.n_units <= _WIDE_UNITS:

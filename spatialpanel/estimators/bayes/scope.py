@@ -10,16 +10,12 @@ from spatialpanel.estimators.model import Model
 _MOST_PARAMETERS = 3
 
 
-def is_dynamic(model: Model) -> bool:
-    return any(column.dynamic for column in model.design.columns)
-
-
 def has_nickell_bias(model: Model) -> bool:
-    return is_dynamic(model) and any(lasts(model, e.grouping) for e in model.design.fixed)
+    return model.design.dynamic and any(lasts(model, e.grouping) for e in model.design.fixed)
 
 
 def has_initial_condition(model: Model) -> bool:
-    return is_dynamic(model) and any(lasts(model, e.grouping) for e in model.design.random)
+    return model.design.dynamic and any(lasts(model, e.grouping) for e in model.design.random)
 
 
 def check_model(model: Model, student: bool) -> None:
@@ -35,7 +31,7 @@ def check_model(model: Model, student: bool) -> None:
             f"A Bayesian fit covers at most {_MOST_PARAMETERS} parameters of the errors, and this "
             f"model has {listing([p.name for p in errors.parameters])}. Use method='ml'."
         )
-    if is_dynamic(model) and errors.spec.serial:
+    if model.design.dynamic and errors.spec.serial:
         raise ModelError(
             "With AR(1) errors a lag of the response is endogenous, which a Bayesian fit does not "
             "allow for. Use method='ml', or a second lag in place of 'ar1'."

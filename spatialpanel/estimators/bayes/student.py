@@ -27,8 +27,9 @@ from spatialpanel.estimators.likelihood import Solution
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.sample import stack
 
-#: ν − 2 has a gamma prior of shape 2 and this rate, after Juárez and Steel (2010).
-RATE = 0.1
+#: The mean and s.d. of the normal prior of log(ν − 2), which puts 95% on ν from 2.4 to 60. The
+#: usual gamma(2, 0.1) has so little below 5 that it pulls ν far up on a few hundred rows.
+PRIOR = (1.6, 1.25)
 _FIRST_NU = 8.0
 
 
@@ -51,7 +52,7 @@ class Rows:
     phi: Floats
     nu: float
     learn: bool  #: ν is drawn
-    rate: float = RATE
+    prior: tuple[float, float] = PRIOR
 
 
 def absorbs_filter(model: Model) -> bool:

@@ -121,7 +121,7 @@ def test_an_explosive_panel_warns_and_gets_only_stable_draws():
 
 
 def test_a_short_panel_near_a_unit_root_warns_that_the_correction_fails():
-    data = dynamic.simulate(W, 3, 0.95, 0.0, 0.0, effects=0.0, seed=1)
+    data = dynamic.simulate(W, 3, 0.95, 0.0, 0.0, effects=0.0)
     with pytest.warns(sp.SpatialPanelWarning) as heard:
         res = fit("y ~ lag(y) | fe(unit)", data)
     assert any("has no peak" in str(each.message) for each in heard)

@@ -44,14 +44,13 @@ def solved(name):
     return arguments(model), bayes.posterior(model)
 
 
-def agree(res, means, spreads):
+def agree(res, means, spreads, **derived):
     """Means and variances, within four Monte Carlo standard errors. φ's variance has none."""
-    found = res.posterior()
-    draws, errors = found.draws[means.index], found.diagnostics["mcse"][means.index]
-    assert (np.abs(draws.mean() - means) < 4 * errors).all()
-    for name, squares in (((draws - means) / spreads) ** 2).items():
-        error = mixing.diagnose(squares.unstack().to_numpy())[-1]
-        assert name == "phi" or abs(squares.mean() - 1) < 4 * error < 0.25, name
+    draws = res.posterior().draws.assign(**derived)[means.index]
+    for name, z in ((draws - means) / spreads).items():
+        first, second = (mixing.diagnose(z.unstack().to_numpy() ** k)[-1] for k in (1, 2))
+        assert abs(z.mean()) < 4 * first, name
+        assert name == "phi" or abs((z**2).mean() - 1) < 4 * second < 0.25, name
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -72,15 +71,16 @@ def test_students_posterior_is_that_of_quadrature():
     from scipy import stats
 
     y = np.random.default_rng(0).standard_t(3, 40)
-    axes = bayes.gauss(-1.5, 1.5, 40), bayes.gauss(-1.5, 1.5, 40), bayes.gauss(-5, 5.5, 40)
+    axes = bayes.gauss(-1.5, 1.5, 40), bayes.gauss(-1.5, 1.5, 40), bayes.gauss(-5, 9, 40)
     mean, scale, excess = np.meshgrid(*(nodes for nodes, _ in axes), indexing="ij")
     nu = 2 + np.exp(excess)
     logs = np.log(np.einsum("i,j,k->ijk", *(shares for _, shares in axes)))
-    logs += stats.gamma.logpdf(nu - 2, 2, scale=10) + excess
+    logs += stats.norm.logpdf(excess, 1.6, 1.25)
     logs += sum(stats.t.logpdf(value, nu, mean, np.exp(scale)) for value in y)
-    points = np.column_stack([mean.ravel(), nu.ravel()])
+    points = np.column_stack([mean.ravel(), excess.ravel()])
     res = sp.fit("y ~ 1", pd.DataFrame({"y": y}), method=sp.Bayes(tails="student"))
-    agree(res, *bayes.moments(["Intercept", "nu"], logs.ravel(), points, 0 * points))
+    expected = bayes.moments(["Intercept", "excess"], logs.ravel(), points, 0 * points)
+    agree(res, *expected, excess=lambda draws: np.log(draws["nu"] - 2))
 
 
 def test_a_normal_prior_combines_with_the_likelihood_by_precisions():
