@@ -88,6 +88,12 @@ CASES = {
         {"method": "gm"},
     ),
 }
+#: Those for which the whole bootstrap is run on each panel.
+IN_FULL = {
+    "Equal variances": Case(*LAG),
+    "Variance rising with x²": Case(*LAG, truth={"weights": "precision"}),
+    'The same, `vcov="robust"`': Case(*LAG, truth={"weights": "precision"}, fit={"vcov": "robust"}),
+}
 
 
 def pooled(case: Case, panels: int) -> pd.DataFrame:
@@ -111,7 +117,11 @@ def pooled(case: Case, panels: int) -> pd.DataFrame:
 def nested(case: Case, panels: int) -> pd.DataFrame:
     true, covered = pd.Series({name: case.true(name) for name in case.shown}), []
     for seed, res in enumerate(case.fits(panels), start=1):
-        found, table = sp.bootstrap(res, draws=39, seed=seed), {}
+        found, (values, errors) = (
+            sp.bootstrap(res, draws=39, seed=seed),
+            np.transpose(case.read(res)),
+        )
+        table = {"±1.96 s.e.": (true - values).abs() <= 1.959964 * errors}
         for method in ("studentized", "basic", "percentile"):
             both = [found.conf_int(method=method), found.impacts.conf_int(method=method).loc["x"]]
             ends = pd.concat(both).loc[true.index]
@@ -129,4 +139,5 @@ if __name__ == "__main__":
         print(name, tables[name], sep="\n", file=sys.stderr, flush=True)
     print(markdown(pd.concat(tables, names=["Model"])), flush=True)
     if full:
-        print("\n" + markdown(nested(CASES["The same, variance rising with x²"], full)))
+        tables = {name: nested(case, full) for name, case in IN_FULL.items()}
+        print("\n" + markdown(pd.concat(tables, names=["Errors"])))
