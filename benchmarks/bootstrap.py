@@ -41,7 +41,7 @@ class Case:
         data["x"], data["z"] = rng.normal(size=(2, len(data)))
         data["precision"] = 1 / (0.2 + 0.8 * data["x"] ** 2)
         true = scenario(Request(self.formula, data, W, self.params, 0, {}, INDEX, **self.truth))
-        experiment = study_of(true, {"weights": None, **self.fit}, 0)[0]
+        experiment = study_of(true, {"weights": None, **self.fit})[0]
         return (sp.Results(experiment(generator(0, j))) for j in range(panels))
 
     def true(self, name: str) -> float:

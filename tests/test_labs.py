@@ -122,7 +122,8 @@ says("0.64", trends.params["lag(sales)"])
     "6": """
 assert (~covers).sum() > 6
 ignoring, right = error_table.loc["Ignoring space"], error_table.loc["Error model"]
-assert 1.7 < ignoring["std_dev"] / ignoring["std_error"] < 2.3 and 0.6 < ignoring["coverage"] < 0.75
+says("1.7", ignoring["std_dev"] / ignoring["std_error"])
+assert abs(ignoring["coverage"] - 3 / 4) < 0.02
 assert right["std_dev"] < ignoring["std_dev"]
 sound = pd.concat([error_table[1:], lag_table[1:], caution, harmless[:1]])
 assert sound["coverage"].between(0.92, 0.98).all()
@@ -131,7 +132,7 @@ for table in (error_table, sound):
 assert lag_table.loc["Ignoring space", "coverage"] == 0 == repairs.loc["Lag, by period", "coverage"]
 assert missed.loc["direct", "truth"] < missed.loc["direct", "mean"] < missed.loc["total", "truth"]
 assert caution["std_dev"].is_monotonic_increasing
-says("0.05", harmless.loc["Lag ignored", "bias"])
+says("0.03", harmless.loc["Lag ignored", "bias"])
 assert repairs["coverage"].iloc[0] < 0.75 < repairs["coverage"].iloc[1] < 0.92
 assert spurious["rejection"].iloc[0] > 0.95 and spurious["rejection"].iloc[1] < 0.1
 rejection, coverage = power["rejection"], power["coverage"]

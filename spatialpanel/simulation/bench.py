@@ -44,13 +44,14 @@ class Bench:
     def __init__(self, request: Request) -> None:
         self.request, self.method = request, parse_method(request.method)
         self.arguments = {name: getattr(request, name) for name in OF_FIT}
-        self._rng = request.generator(1)
         given = request.formula
         texts = list(given.values()) if isinstance(given, Mapping) else given
         formulas = [parse(text) for text in (texts if isinstance(texts, list | tuple) else [texts])]
         if not formulas:
             raise ModelError("There is no formula to simulate from.")
         self._outcomes = [self._outcome(formula) for formula in formulas]
+        self._seed = request.seed_for(self._outcomes[0])
+        self._rng = self._generator(1)
         if request.data is None:
             weights = request.W_error if request.W is None else request.W
             self.frame, index = frames.skeleton(formulas, weights, request.index, request.periods)
@@ -64,7 +65,11 @@ class Bench:
         if not truth.first_stages:
             why = "without endogenous regressors from outside the model, as in '... | d ~ z'"
             self.request.refuse(("endogeneity",), why)
-        return Scenario(truth, self.frame, self.arguments)
+        return Scenario(truth, self.frame, self.arguments, self._seed)
+
+    def _generator(self, purpose: int) -> np.random.Generator:
+        """For what is drawn once. Its key has two parts, so it is no replication's stream."""
+        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(0, purpose)))
 
     def _outcome(self, formula: Formula) -> str:
         names = frames.variables(formula.response, self.request.context)
@@ -82,7 +87,7 @@ class Bench:
             for part in parts:
                 for name, calls in frames.variables(part, self.request.context).items():
                     needed.setdefault(name, set()).update(calls)
-        table, rng = Table(self.frame), self.request.generator(0)
+        table, rng = Table(self.frame), self._generator(0)
         absent = sorted(name for name in needed if name not in table and name not in self._outcomes)
         for name in absent:
             self.frame[name] = frames.random_column(needed[name], len(self.frame), rng)

@@ -107,4 +107,4 @@ def simulate(
         burn_in=burn_in,
     )
     found = scenario(request)
-    return filled(found.frame, found.truth.draw(generator(seed, 0)))
+    return filled(found.frame, found.truth.draw(generator(found.seed, 0)))

@@ -118,9 +118,7 @@ def resampler(fit: Estimate, kind: str) -> Experiment:
     return _again(truth, fit)
 
 
-def study_of(
-    found: Scenario, fit: Any, seed: int
-) -> tuple[Experiment, Estimate, Mapping[str, Any]]:
+def study_of(found: Scenario, fit: Any) -> tuple[Experiment, Estimate, Mapping[str, Any]]:
     """One draw of a Monte Carlo study, a fit of the kind that it gives, and its arguments."""
     if found.fit is not None and fit is None:
         return _again(found.truth, found.fit), found.fit, found.arguments
@@ -130,7 +128,7 @@ def study_of(
             "another, give monte_carlo the formula and the fit's params."
         )
     afresh = _afresh(found, fit)
-    first = _first_fit(afresh, seed)
+    first = _first_fit(afresh, found.seed)
     return _Reused(found.truth, first) if _is_reusable(first) else afresh, first, afresh.arguments
 
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
-
-import numpy as np
+from zlib import crc32
 
 from spatialpanel.errors import ModelError, check_seed, check_whole, suggestion
 
@@ -59,6 +58,7 @@ class Request:
             if value is not usual and not (isinstance(value, str) and value == usual):
                 raise ModelError(f"{name}= has no use {why}. Leave it out.")
 
-    def generator(self, purpose: int) -> np.random.Generator:
-        """For what is drawn once. Its key has two parts, so it is no replication's stream."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(0, purpose)))
+    def seed_for(self, column: str) -> int:
+        """The seed itself for ``y``, and another for each other column. Drawing x and then y
+        with one seed would otherwise give both the same shocks, and make x endogenous."""
+        return int(self.seed) + ((crc32(column.encode(errors="replace")) ^ crc32(b"y")) << 64)

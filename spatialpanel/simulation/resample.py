@@ -23,7 +23,7 @@ from spatialpanel.simulation.replications import (
 
 
 def bootstrap(
-    result: Results,
+    res: Results,
     kind: str = "wild",
     *,
     impacts: bool | None = None,
@@ -48,15 +48,15 @@ def bootstrap(
     executor
         A ``concurrent.futures`` executor or a Dask client. It changes no number.
     """
-    if not isinstance(result, Results):
+    if not isinstance(res, Results):
         raise ModelError("bootstrap takes a fit, as in bootstrap(sp.fit(...)).")
     check_option("kind", kind, ("wild", "parametric"))
     check_whole("draws", draws, 2)
     check_seed(seed)
-    estimate = result._estimate
+    estimate = res._estimate
     experiment = resampler(estimate, kind)
     plan = Plan(wants_impacts(impacts, horizon, estimate), horizon)
-    table = result.impacts(horizon=horizon) if plan.impacts else None
+    table = res.impacts(horizon=horizon) if plan.impacts else None
     done = Replications.run(experiment, plan, draws, seed, executor, "bootstrap")
     of_impacts: Resampled | str = "The impacts were not drawn. Pass impacts=True."
     if table is not None:
@@ -72,7 +72,7 @@ def bootstrap(
         failures=done.failures,
         warnings=done.warnings,
         _impacts=of_impacts,
-        _heading=Text(heading, (f"{estimate.method}: {result.formula}", *_cautions(result))),
+        _heading=Text(heading, (f"{estimate.method}: {res.formula}", *_cautions(res))),
         _account=done.account(),
     )
 
@@ -88,8 +88,8 @@ def _distribution(
     return pd.Series(values[:, 0], index), draws, values[:, 1], figures[..., 1]
 
 
-def _cautions(result: Results) -> list[str]:
-    estimate, notes = result._estimate, []
+def _cautions(res: Results) -> list[str]:
+    estimate, notes = res._estimate, []
     vcov = fitted.settings(estimate).get("vcov")
     if vcov is not None and not vcov.model_based and type(vcov).__name__ != "Robust":
         notes.append(

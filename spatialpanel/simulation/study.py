@@ -68,12 +68,12 @@ def monte_carlo(
     Request.check_names(truth)
     context = api.caller_variables() if context is None else context
     found = scenario(Request(formula, data, W, params, seed, context, **truth))
-    (experiment, first, arguments), true = study_of(found, fit, seed), found.truth
+    (experiment, first, arguments), true = study_of(found, fit), found.truth
     plan = Plan(
         wants_impacts(impacts, horizon, first, true.estimate), horizon, alpha, _check_tests(tests)
     )
     impact_truth = true_impacts(true, first, horizon) if plan.impacts else {}
-    done = Replications.run(experiment, plan, draws, seed, executor, "Monte Carlo")
+    done = Replications.run(experiment, plan, draws, found.seed, executor, "Monte Carlo")
 
     def table(stage: str, targets: Mapping[Any, float], names: list[str]) -> pd.DataFrame:
         labels, figures = done.figures(stage)

@@ -60,6 +60,7 @@ class Scenario:
     truth: Truth
     frame: pd.DataFrame  #: the rows, which each draw fills in
     arguments: Mapping[str, Any]  #: of ``fit``, for the true model
+    seed: int  #: of the draws
     fit: Estimate | None = None  #: that the truth was taken from
 
 

@@ -30,7 +30,8 @@ def _consistent(value: Any) -> bool:
         sizes = zip(value.block_of, np.diff(value.starts), strict=True)
         return all(value.blocks[b].shape == (size, size) for b, size in sizes)
     if isinstance(value, Design):
-        codes = [effect.grouping.codes for effect in value.fixed + value.random]
+        codes = [effect.grouping.codes for effect in value.fixed]
+        codes += [effect.grouping.codes for effect in value.random]
         vectors = [value.y, value.X, value.Z, value.row_weights, *codes]
         vectors += [effect.slope for effect in value.fixed]
         laid = [w for w in (*value.weights.values(), value.error_weights) if w is not None]

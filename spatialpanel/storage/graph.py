@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Writer:
                 self.left_out.append(value.name)
                 return "absent", {"name": value.name}
             return "constant", {"value": value.get(), "name": value.name}
-        kind = _kind_of_type(type(value)) or formulas.listed_kind(value)
+        kind = _kind_of_type(cast(Any, type(value))) or formulas.listed_kind(value)
         if kind is None:
             raise Unsavable(value)
         return kind.tag, kind.parts(value)

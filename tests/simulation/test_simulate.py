@@ -289,3 +289,12 @@ def test_a_given_start_is_kept_and_allows_a_unit_root():
 def test_a_dynamic_model_without_a_steady_state_is_refused(term, value, message):
     with pytest.raises(sp.ModelError, match=message):
         draw(f"{FORMULA} + {term}", {**PARAMS, term: value})
+
+
+def test_a_regressor_and_then_a_response_drawn_with_one_seed_are_independent():
+    data = sp.simulate("x ~ 0 | fe(unit)", W=W, periods=500, index=INDEX)
+    data = sp.simulate("y ~ 0 | fe(unit)", data, index=INDEX)
+    within = data[["x", "y"]] - data.groupby("unit")[["x", "y"]].transform("mean")
+    assert abs(within.corr().loc["x", "y"]) < 0.06
+    means = data.groupby("unit")[["x", "y"]].mean()
+    assert (means["x"] - means["y"]).std() > 0.3

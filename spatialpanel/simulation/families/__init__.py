@@ -16,6 +16,7 @@ from spatialpanel.estimators.lags import EstimatedWeights
 from spatialpanel.results.results import Results
 from spatialpanel.simulation import fitted
 from spatialpanel.simulation.frames import fitted_frame
+from spatialpanel.simulation.redesign import recipe_of
 from spatialpanel.simulation.request import Request
 from spatialpanel.simulation.truth import Scenario, Truth
 
@@ -44,7 +45,8 @@ def scenario(request: Request) -> Scenario:
     truth = fitted_truth(estimate, request)
     truth.equation.check()
     frame = fitted_frame(truth.designs)
-    return Scenario(truth, frame, fitted.arguments(estimate, request), estimate)
+    seed = request.seed_for(recipe_of(truth.designs[0]).model.response.reads[0][0])
+    return Scenario(truth, frame, fitted.arguments(estimate, request), seed, estimate)
 
 
 def fitted_truth(estimate: Estimate, request: Request) -> Truth:
