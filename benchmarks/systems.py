@@ -1,9 +1,9 @@
 """Coverage of the intervals of spatial SUR, and the size of its tests.
 
-    python benchmarks/systems.py [REPLICATIONS]
+    python benchmarks/systems.py [REPLICATIONS [CASE ...]]
 
-There are 250 units with row-standardised Delaunay weights, and three equations whose errors have
-the correlations 0.6 and 0.36 and the standard deviations 1, 1.5 and 2.
+Most cases have 250 units. The weights are row-standardised Delaunay neighbours, and the three
+equations' errors have the correlations 0.6 and 0.36 and the standard deviations 1, 1.5 and 2.
 """
 
 from __future__ import annotations
@@ -18,9 +18,7 @@ from study import delaunay, estimates, long_frame, markdown, replicate
 
 import spatialpanel as sp
 
-N, G = 250, 3
-WEIGHTS = sp.Weights(delaunay(N)[0]).standardize("row")
-W = WEIGHTS.sparse.toarray()
+G = 3
 SCALE = np.array([1.0, 1.5, 2.0])
 SLOPES = {"x": 1.0, "z": -1.0}
 DIAGONAL = ("LM diagonal covariance", "LR diagonal covariance")
@@ -36,6 +34,7 @@ class Case:
     correlation: float = 0.6
     periods: int = 1  #: above 1, the equations are responses on a panel with two-way effects
     omit_rho: bool = False
+    units: int = 250
 
 
 ML, GM = sp.SUR(), sp.SUR("gm")
@@ -52,12 +51,15 @@ CASES = {
     "3SLS as in spreg": Case(sp.SUR("gm", instruments="spreg"), 0.4),
     "GM, error": Case(GM, 0.0, 0.4, ("rho",)),
     "GM, lag and error": Case(GM, 0.4, 0.3),
+    "3SLS, all instruments, 1,000 units": Case(sp.SUR("gm", instruments="all"), 0.4, units=1000),
+    "GM, lag and error, 1,000 units": Case(GM, 0.4, 0.3, units=1000),
     "ML, rho = 0.15 left out": Case(ML, 0.0, 0.15, ("LM lag", "Robust LM lag"), omit_rho=True),
 }
 
 
-def first_fit(case):
+def first_fit(case, weights):
     """A fit to refit, and the regressors' part of the response as equations × periods × units."""
+    N, W = case.units, weights.sparse.toarray()
     rng, shape = np.random.default_rng(1), (G, case.periods, N)
     # The regressors last from one equation to the next, and x is spatially correlated.
     x, z = rng.normal(size=(2, *shape)) + rng.normal(size=(2, 1, *shape[1:]))
@@ -72,11 +74,12 @@ def first_fit(case):
         for g in range(G):
             data[[f"x{g}", f"z{g}", f"y{g}"]] = np.array([x[g], z[g], noise[g]]).reshape(3, -1).T
             formula[g] = f"y{g} ~ W(y{g}) + x{g} + z{g} | fe(unit, time)"
-    return sp.fit(formula, data, WEIGHTS, **options), 1.0 + x - z
+    return sp.fit(formula, data, weights, **options), 1.0 + x - z
 
 
 def run(case, replications):
-    res, mean = first_fit(case)
+    weights = sp.Weights(delaunay(case.units)[0]).standardize("row")
+    (res, mean), N, W = first_fit(case, weights), case.units, weights.sparse.toarray()
     root = np.linalg.cholesky(case.correlation ** np.abs(np.subtract.outer(range(G), range(G))))
     lag, error = (np.linalg.inv(np.eye(N) - value * W).T for value in (case.lam, case.rho))
     true = {"Intercept": 1.0, "lambda": case.lam, "rho": case.rho, **SLOPES}
@@ -98,10 +101,11 @@ def run(case, replications):
     }
 
 
-def main(replications):
+def main(replications="500", *names):
     coverage, sizes = {}, {}
-    for name, case in CASES.items():
-        table, rates = run(case, replications)
+    for name in names or CASES:
+        case = CASES[name]
+        table, rates = run(case, int(replications))
         sizes |= {(name, test): rate for test, rate in rates.items()}
         groups = {"β": "^(?!lambda|rho)", "λ": "^lambda", "ρ": "^rho"}
         found = {symbol: table["coverage"].filter(regex=rule) for symbol, rule in groups.items()}
@@ -112,9 +116,10 @@ def main(replications):
             }
         print(name, coverage.get(name), rates, file=sys.stderr, flush=True)
     print(markdown(pd.DataFrame(coverage).T.rename_axis("fit")), end="\n\n")
-    rates = (100 * pd.Series(sizes)).rename_axis(["fit", "test"]).to_frame("rejected at 5%")
-    print(markdown(rates, 1))
+    if sizes:
+        rates = (100 * pd.Series(sizes)).rename_axis(["fit", "test"]).to_frame("rejected at 5%")
+        print(markdown(rates, 1))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    main(*sys.argv[1:])
