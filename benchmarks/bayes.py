@@ -46,8 +46,10 @@ def calibration(replications: str = "500", *names: str) -> None:
     warnings.simplefilter("ignore", sp.SpatialPanelWarning)
     for name in names or CALIBRATIONS:
         design = CALIBRATIONS[name]
-        tails = "student" if design.student else "normal"
-        method = sp.Bayes(draws=990, burn=200, chains=1, tails=tails, prior=design.prior)
+        innovations = "student" if design.student else "normal"
+        method = sp.Bayes(
+            draws=990, burn_in=200, chains=1, innovations=innovations, prior=design.prior
+        )
 
         def draw(arguments: dict[str, Any], method: sp.Bayes = method) -> pd.DataFrame:
             return sp.fit(**arguments, method=method).posterior().draws[::10]
@@ -105,14 +107,14 @@ class Design:
         return long_frame(UNITS, kept).assign(x=x[-kept:].ravel(), y=np.ravel(y[-kept:]))
 
     def draw(self, rng: np.random.Generator) -> dict[str, tuple[float, ...]]:
-        tails = "student" if "nu" in self.truth else "normal"
+        innovations = "student" if "nu" in self.truth else "normal"
         result = sp.fit(
             self.formula,
             self.data(rng),
             self.W,
             index=INDEX,
             error="sar" if "rho" in self.truth else None,
-            method=sp.Bayes(draws=1500, burn=150, chains=1, tails=tails),
+            method=sp.Bayes(draws=1500, burn_in=150, chains=1, innovations=innovations),
             seed=int(rng.integers(2**31)),
         )
         found = {
@@ -198,7 +200,7 @@ def timed(work: Callable[[], Any], repeats: int) -> tuple[Any, float]:
     return result, min(times)
 
 
-def speed(folder: str, tails: str = "normal") -> None:
+def speed(folder: str, innovations: str = "normal") -> None:
     """CPU time of whole fits: by ML, and with 10,000 draws after tuning and burn-in."""
     data = pd.read_csv(Path(folder) / "ncovr.csv")
     W, rows = sp.read_weights(Path(folder) / "ncovr.gal").standardize("row"), {}
@@ -210,10 +212,10 @@ def speed(folder: str, tails: str = "normal") -> None:
         "error, random": ("HR ~ RD + PS | re(fips)", "sar"),
         "dynamic lag, fixed": ("HR ~ W(HR) + lag(HR) + W(lag(HR)) + RD + PS | fe(fips)", None),
     }
-    for name, (formula, error) in list(cases.items())[: None if tails == "normal" else 1]:
+    for name, (formula, error) in list(cases.items())[: None if innovations == "normal" else 1]:
         fit = partial(sp.fit, formula, data, W, index=("fips", "year"), error=error)
         ml = timed(fit, 3)[1]
-        result, seconds = timed(partial(fit, method=sp.Bayes(tails=tails)), 1)
+        result, seconds = timed(partial(fit, method=sp.Bayes(innovations=innovations)), 1)
         size = int(result.posterior().diagnostics["ess_bulk"].min())
         rows[name] = {"ML, s": ml, "Bayes, s": seconds, "ML fits": seconds / ml, "least ESS": size}
     print(markdown(pd.DataFrame.from_dict(rows, "index").rename_axis("model")))

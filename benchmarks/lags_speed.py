@@ -46,7 +46,7 @@ def measure(n: int) -> dict[tuple[str, int], dict[str, Any]]:
         "two lags": ("a ~ W(a) + W(a, near) + x", W, {"near": near}),
         "decay": (
             "b ~ W(b) + x + W(x)",
-            sp.EstimatedWeights(("east", "north"), neighbours=10),
+            sp.EstimatedWeights(("east", "north"), k=10),
             None,
         ),
     }

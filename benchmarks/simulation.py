@@ -86,7 +86,7 @@ CASES: dict[str, tuple[Any, dict[str, float], dict[str, Any]]] = {
         {"x": 1},
         {"periods": 20, "method": sp.RandomCoefficients(), "dispersion": {"x": 0.5}},
     ),
-    "Bayesian": (FE, SAR, {"method": sp.Bayes(draws=1000, burn=200, chains=2)}),
+    "Bayesian": (FE, SAR, {"method": sp.Bayes(draws=1000, burn_in=200, chains=2)}),
 }
 
 

@@ -265,7 +265,7 @@ def every_job(executor):
     res, shuffles = sp.fit(formula, data, W), {"index": index, "permutations": 999, **on}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sp.SpatialPanelWarning)
-        bayes = sp.fit(formula, data, W, method=sp.Bayes(draws=50, burn=20, chains=3, **on))
+        bayes = sp.fit(formula, data, W, method=sp.Bayes(draws=50, burn_in=20, chains=3, **on))
     return {
         "Monte Carlo": sp.monte_carlo(res, draws=6, **on).impacts,
         "bootstrap": sp.bootstrap(res, draws=6, **on).impacts.draws,

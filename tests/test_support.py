@@ -33,6 +33,11 @@ def test_cells_drawn_from_the_whole_grid_work_or_are_refused(method):
     assert support.check(support.Grid(), cells) == 0
 
 
+@pytest.mark.parametrize("effects", ["fe(time)", "fe(unit, time)"])
+def test_lambda_and_rho_together_on_the_boundary_have_no_negative_variance(effects):
+    assert support.Grid().works(support.Cell("Estimated W", "W", effects, "sar"))
+
+
 def test_every_method_is_on_the_grid():
     """``DynamicML`` is what ``"ml"`` means with a time lag."""
     used = {type(m.arguments.get("method")) for m in support.METHODS.values()}

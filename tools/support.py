@@ -74,7 +74,7 @@ METHODS = {
     "ml": Method({"method": "ml"}, paired="W"),
     "gm": Method({"method": "gm"}, paired="W"),
     "gmm": Method({"method": "gmm"}, paired="B"),
-    "bayes": Method({"method": sp.Bayes(draws=20, burn=10, chains=1)}),
+    "bayes": Method({"method": sp.Bayes(draws=20, burn_in=10, chains=1)}),
     "CCE": Method({"method": sp.CommonFactors("mean-group")}, "csa()", periods=PERIODS, paired="0"),
     "SUR, periods": Method({"method": sp.SUR()}, "none", periods=3, paired="W"),
     "SUR, formulas": Method({"method": sp.SUR()}, formulas=("y ~ x{}", "z ~ v"), paired="W"),
@@ -158,9 +158,9 @@ class Grid:
 
     def _checked(self, cell: Cell) -> np.ndarray | None:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("error", RuntimeWarning)
-                warnings.simplefilter("ignore", sp.SpatialPanelWarning)
+                warnings.simplefilter("always", sp.SpatialPanelWarning)
                 res = self.fit(cell)
         except sp.SpatialPanelError as error:
             if len(str(error).split()) < 6:
@@ -169,7 +169,10 @@ class Grid:
         except Exception as error:
             raise Fault(f"{cell} raises {error!r}") from error
         numbers = np.array([res.params, res.bse])
-        if not (np.isfinite(numbers).all() and (res.bse > 0).all()):
+        # An infinite error is an answer only for a parameter that a warning names as flat.
+        flat = {str(each.message).partition(" is not identified")[0] for each in caught}
+        bounded = np.isfinite(res.bse) | res.bse.index.isin(flat)
+        if not (np.isfinite(res.params).all() and bounded.all() and (res.bse > 0).all()):
             raise Fault(f"{cell} gives {res.params.to_dict()} with errors {res.bse.to_dict()}")
         lags = ["lambda"] * (cell.lags in "WB") + ["lag(y)"] * (cell.lags in "TB")
         found = {re.sub(r"\[.*", "", name) for name in res.params.index}

@@ -27,8 +27,8 @@ def _consistent(value: Any) -> bool:
     if isinstance(value, Grouping):
         return _below(value.codes, len(value.levels))
     if isinstance(value, PanelWeights):
-        sizes = zip(value.block_of, np.diff(value.starts), strict=True)
-        return all(value.blocks[b].shape == (size, size) for b, size in sizes)
+        blocks = zip(value.block_of, np.diff(value.starts), strict=True)
+        return all(value.blocks[b].shape == (size, size) for b, size in blocks)
     if isinstance(value, Design):
         codes = [effect.grouping.codes for effect in value.fixed]
         codes += [effect.grouping.codes for effect in value.random]

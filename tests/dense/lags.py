@@ -8,11 +8,11 @@ from dense.panels import distances, over_rows, standardised
 from numpy.linalg import inv
 
 
-def decayed(apart, decay, kind="inverse", standardize="row", neighbours=None):
+def decayed(apart, decay, kind="inverse", standardize="row", k=None):
     apart = apart + np.diag(np.full(len(apart), np.inf))
     W = apart**-decay if kind == "inverse" else np.exp(-decay * apart)
-    if neighbours:
-        W = W * (apart.argsort(axis=1).argsort(axis=1) < neighbours)
+    if k:
+        W = W * (apart.argsort(axis=1).argsort(axis=1) < k)
     return standardised(W) if standardize == "row" else W / np.abs(np.linalg.eigvals(W)).max()
 
 

@@ -84,14 +84,14 @@ def cholesky(covariance: Floats) -> Floats:
 
 
 def sample(
-    problem: Problem, chains: int, burn: int, draws: int, executor: Any
+    problem: Problem, chains: int, burn_in: int, draws: int, executor: Any
 ) -> tuple[Floats, Plan]:
     """Chains × draws × ``Target.width``, and the plan with their v as its points."""
     seed = problem.model.seed
     rng = generator(seed, 0)
     plan = tune(problem, rng)
     while True:  # The spans grow in each round, and the axes have ends.
-        shared = (plan, seed, burn, draws)
+        shared = (plan, seed, burn_in, draws)
         found = np.array(run_tasks(_run, shared, range(chains), executor, "chains").all())
         points = plan.target.points(found).reshape(chains * draws, -1)
         spans = _covering(problem, plan.spans, points, _REACH)
@@ -101,14 +101,14 @@ def sample(
 
 
 def _run(shared: tuple[Plan, int, int, int], number: int) -> Floats:
-    plan, seed, burn, draws = shared
+    plan, seed, burn_in, draws = shared
     rng = generator(seed, 2 + number)  # The pilot has stream 0, and the initial condition 1.
     chain = plan.target.chain(rng)
     # R-hat needs starts that lie further apart than draws do.
     away = plan.root @ rng.standard_normal(len(plan.root))
     starts = rng.choice(plan.points) + np.array([2.0, 1.0, 0.3, 0.0])[:, None] * away
     chain.place(starts[np.isfinite(chain.densities(starts)).argmax()])
-    return _advance(chain, plan, burn + draws, f"chain {number + 1}")[burn:]
+    return _advance(chain, plan, burn_in + draws, f"chain {number + 1}")[burn_in:]
 
 
 def _advance(chain: Chain, plan: Plan, count: int, label: str) -> Floats:

@@ -68,12 +68,12 @@ class Sampled(Estimate):
     #: Chains × draws × (the parameters, σ², and ν if it is estimated).
     draws: Floats = field(kw_only=True)
     mixing: Floats = field(kw_only=True)  #: a row of `mixing.COLUMNS` for each of those
-    burn: int = field(kw_only=True)
-    tails: str | float = field(kw_only=True)
+    burn_in: int = field(kw_only=True)
+    innovations: str | float = field(kw_only=True)
 
     @cached_property
     def drawn(self) -> tuple[Parameter, ...]:
-        return _labels(self.model, self.tails)
+        return _labels(self.model, self.innovations)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -94,18 +94,18 @@ class Sampled(Estimate):
 def fit_posterior(
     model: Model,
     prior: Mapping[str, Normal],
-    tails: str | float,
+    innovations: str | float,
     chains: int,
-    burn: int,
+    burn_in: int,
     draws: int,
     executor: Any,
 ) -> Sampled:
-    check_model(model, tails != "normal")
-    labels, size = _labels(model, tails), len(model.parameters)
+    check_model(model, innovations != "normal")
+    labels, size = _labels(model, innovations), len(model.parameters)
     initial = Initial.of(model) if has_initial_condition(model) else None
     priors = _placed(prior, model, labels, initial)
-    problem = Problem(model if initial is None else initial.model, priors, tails)
-    found, plan = sample(problem, chains, burn, draws, executor)
+    problem = Problem(model if initial is None else initial.model, priors, innovations)
+    found, plan = sample(problem, chains, burn_in, draws, executor)
     found = problem.parameters(found)
     if initial is not None:
         found = initial.restore(found, generator(model.seed, 1))
@@ -114,7 +114,7 @@ def fit_posterior(
         raise ModelError(
             "The errors' scale collapses to zero, so there is no posterior. Student's errors do "
             f"that where most rows can be fitted exactly, as when {model.design.response!r} has "
-            "few distinct values. Use tails='normal'."
+            "few distinct values. Use innovations='normal'."
         )
     table = np.array([mixing.diagnose(found[..., j]) for j in range(len(labels))])
     poor = list(_poor_mixing(table, labels))
@@ -123,8 +123,8 @@ def fit_posterior(
         warn(message, category)
     pooled = found.reshape(-1, len(labels))
     means = pooled.mean(axis=0)
-    notes = [*(message for message, _ in alerts), _priors_note(model, prior, tails)]
-    if tails == "student" and np.quantile(pooled[:, -1], 0.025) < 2.1:
+    notes = [*(message for message, _ in alerts), _priors_note(model, prior, innovations)]
+    if innovations == "student" and np.quantile(pooled[:, -1], 0.025) < 2.1:
         notes.append(_NO_VARIANCE)
     return Sampled(
         model=model,
@@ -138,14 +138,14 @@ def fit_posterior(
         notes=(*notes, *dynamic_notes(model), *approximation_notes(problem.peak)),
         draws=found,
         mixing=table,
-        burn=burn,
-        tails=tails,
+        burn_in=burn_in,
+        innovations=innovations,
     )
 
 
-def _labels(model: Model, tails: str | float) -> tuple[Parameter, ...]:
+def _labels(model: Model, innovations: str | float) -> tuple[Parameter, ...]:
     """A regressor named like one of the further parameters gets backticks."""
-    more = (SIGMA2, NU) if tails == "student" else (SIGMA2,)
+    more = (SIGMA2, NU) if innovations == "student" else (SIGMA2,)
     taken = {p.name for p in more}
     own = (replace(p, name=f"`{p.name}`") if p.name in taken else p for p in model.parameters)
     return (*own, *more)
@@ -195,7 +195,8 @@ def _poor_mixing(table: Floats, labels: tuple[Parameter, ...]) -> Iterator[Alert
         message = (
             f"The chains have not mixed well for {names}: R-hat reaches {r_hat.max():.3f} (it "
             f"should be at most {mixing.MOST_R_HAT}) and the effective sample size falls to "
-            f"{sizes.min():.0f} (at least {mixing.LEAST_ESS}). Raise draws= and burn= in Bayes()."
+            f"{sizes.min():.0f} (at least {mixing.LEAST_ESS}). Raise draws= and burn_in= in "
+            "Bayes()."
         )
         yield message, ConvergenceWarning
 
@@ -242,12 +243,12 @@ def dynamic_notes(model: Model) -> Iterator[str]:
         yield "The posterior has a bias of order 1/T, which correction='auto' removes."
 
 
-def _priors_note(model: Model, prior: Mapping[str, Normal], tails: str | float) -> str:
+def _priors_note(model: Model, prior: Mapping[str, Normal], innovations: str | float) -> str:
     given = [f"{name} has mean {m:.6g} and s.d. {s:.6g}" for name, (m, s) in prior.items()]
     usual = ["flat for coefficients" + " and log sigma2" * ("sigma2" not in prior)]
     axes = zip(model.errors.parameters, model.errors.axes(wide=False), strict=True)
     laws: dict[str, type] = {"lambda": Interval} if model.lag is not None else {}
     laws |= {p.name: type(axis) for p, axis in axes}
     usual += [_UNIFORM[law].format(name) for name, law in laws.items() if name not in prior]
-    usual += ["normal({}, {}) for log(nu - 2)".format(*PRIOR)] * (tails == "student")
+    usual += ["normal({}, {}) for log(nu - 2)".format(*PRIOR)] * (innovations == "student")
     return f"Priors: {'; '.join(given)}{'. Otherwise ' * bool(given)}{'; '.join(usual)}."

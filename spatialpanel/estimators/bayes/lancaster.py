@@ -109,7 +109,7 @@ def _spectrum(single: SpatialFilter, centred: bool, seed: int) -> tuple[Floats, 
     middle, half = (1 / upper + 1 / lower) / 2, (1 / upper - 1 / lower) / 2
     z = np.eye(n) if n <= _EXACT else generator(seed, 1).choice([-1.0, 1.0], (n, _PROBES))
     left = (z - centred * z.mean(axis=0)) / np.vdot(z, z)
-    moments, before = [], np.zeros(z.shape)
+    moments, before = [], np.zeros_like(z)
     for k in range(_NODES):  # Of Chebyshev's polynomials.
         moments.append(np.vdot(left, z) * (2 if k else 1))
         before, z = z, (2 if k else 1) * (single.matrix @ z - middle * z) / half - before

@@ -52,13 +52,17 @@ Normal = tuple[float, float]
 
 class Problem:
     """One posterior. ``priors`` has a mean and standard deviation by position in the model's
-    parameters, and one past the last for σ². ``tails`` is ``"normal"``, ``"student"`` or ν."""
+    parameters, and one past the last for σ². ``innovations`` is as in `Bayes`."""
 
     def __init__(
-        self, model: Model, priors: Mapping[int, Normal], tails: str | float, wide: bool = False
+        self,
+        model: Model,
+        priors: Mapping[int, Normal],
+        innovations: str | float,
+        wide: bool = False,
     ) -> None:
-        self.model, self._priors, self._tails = model, priors, tails
-        self.student, design = tails != "normal", model.design
+        self.model, self._priors, self._innovations = model, priors, innovations
+        self.student, design = innovations != "normal", model.design
         self._terms = _linear_terms(model) if model.design.dynamic else None
         self.peak = maximise(model)
         surface = Surface(self.peak)
@@ -219,7 +223,7 @@ class Problem:
 
     @cached_property
     def _rows(self) -> Rows:
-        nu = None if isinstance(self._tails, str) else self._tails
+        nu = None if isinstance(self._innovations, str) else self._innovations
         return student_rows(self.peak, self.order, self._values[self.order[:-1]], nu)
 
     @cached_property

@@ -45,12 +45,12 @@ def _check_student(model: Model) -> None:
     if spec.serial or spec.spatial not in (None, "sar") or model.errors.effects_process:
         raise ModelError(
             "Student's errors go with error=None or 'sar', and not with re(spatial='own'). "
-            "Use tails='normal' for this model."
+            "Use innovations='normal' for this model."
         )
     if model.fixed and not model.restricted:
         raise ModelError(
             "With Student's errors the fixed effects are drawn, so they cannot be concentrated "
-            "out as correction='none' asks. Leave that out, or use tails='normal'."
+            "out as correction='none' asks. Leave that out, or use innovations='normal'."
         )
 
 

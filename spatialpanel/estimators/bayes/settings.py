@@ -23,11 +23,11 @@ class Bayes(Method):
 
     Parameters
     ----------
-    draws, burn
+    draws, burn_in
         The draws that each chain keeps, and those that it discards first.
     chains
         The number of chains. Each has its own stream from ``fit``'s ``seed``.
-    tails
+    innovations
         The innovations' distribution: ``"normal"``; ``"student"``, with estimated degrees of
         freedom; or a number above 2, for Student's t with so many.
     prior
@@ -39,26 +39,26 @@ class Bayes(Method):
     """
 
     draws: int = 2500
-    burn: int = 500
+    burn_in: int = 500
     chains: int = 4
-    tails: str | float = "normal"
+    innovations: str | float = "normal"
     prior: Any = None  #: kept as a tuple of (name, (mean, deviation))
     executor: Any = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name, least in (("draws", 10), ("burn", 0), ("chains", 1)):
+        for name, least in (("draws", 10), ("burn_in", 0), ("chains", 1)):
             value = getattr(self, name)
             if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
                 raise ModelError(f"{name}={value!r} must be a whole number, at least {least}.")
             object.__setattr__(self, name, int(value))
-        if isinstance(self.tails, str):
-            check_option("tails", self.tails, ("normal", "student"))
-        elif _is_number(self.tails) and self.tails > 2:
-            object.__setattr__(self, "tails", float(self.tails))
+        if isinstance(self.innovations, str):
+            check_option("innovations", self.innovations, ("normal", "student"))
+        elif _is_number(self.innovations) and self.innovations > 2:
+            object.__setattr__(self, "innovations", float(self.innovations))
         else:
             raise ModelError(
-                f"tails={self.tails!r} must be 'normal', 'student', or degrees of freedom above 2, "
-                "so that the errors have a variance."
+                f"innovations={self.innovations!r} must be 'normal', 'student', or degrees of "
+                "freedom above 2, so that the errors have a variance."
             )
         object.__setattr__(self, "prior", _checked(self.prior))
 
@@ -68,16 +68,16 @@ class Bayes(Method):
         if type(vcov) is not Vcov:
             raise ModelError(
                 "A posterior has no vcov to choose: leave it out. For outliers or unequal "
-                "variances, see Bayes(tails='student')."
+                "variances, see Bayes(innovations='student')."
             )
-        needed = 32 * self.chains * (self.draws + self.burn) * (len(model.parameters) + 2)
+        needed = 32 * self.chains * (self.draws + self.burn_in) * (len(model.parameters) + 2)
         if needed > memory_limit():
             raise ModelError(
-                f"{self.chains:,} chains of {self.draws + self.burn:,} draws need about "
+                f"{self.chains:,} chains of {self.draws + self.burn_in:,} draws need about "
                 f"{needed / 2**30:.1f} GB, which is more than is available. Use fewer."
             )
-        counts = self.chains, self.burn, self.draws
-        return fit_posterior(model, dict(self.prior), self.tails, *counts, self.executor)
+        counts = self.chains, self.burn_in, self.draws
+        return fit_posterior(model, dict(self.prior), self.innovations, *counts, self.executor)
 
     def fit(self, model: Model, vcov: Vcov) -> Estimate:
         """An executor does not pickle, and may be shut down before the result is fitted again."""

@@ -188,5 +188,6 @@ def pack(scalar: float, triangle: Floats) -> Floats:
 def unpack(packed: Floats, size: int) -> Floats:
     """The triangles of many rows."""
     out = np.zeros((len(packed), size * size))
-    out[:, pack(0, np.arange(size * size).reshape(size, size))[1:]] = packed[:, 1:]
+    places = pack(0, np.arange(size * size, dtype=float).reshape(size, size))[1:].astype(np.intp)
+    out[:, places] = packed[:, 1:]
     return out.reshape(-1, size, size)

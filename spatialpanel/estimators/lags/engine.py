@@ -92,6 +92,10 @@ class LagsML(Method):
             dependence = vcov.dependence(solution.model)
             meat, name = scores.robust(dependence), dependence.name
         values, covariance = np.append(solution.beta, solution.values), found.covariance(meat)
+        # With λ and ρ both at a pole that period effects cancel, rounding is all that is left.
+        lost = covariance.diagonal() < 0
+        covariance[lost] = covariance[:, lost] = 0.0
+        covariance[lost, lost] = np.inf
         alerts = [*_alerts(solution, covariance), *_doubts(solution, values, covariance)]
         for message, category in alerts:
             warn(message, category)

@@ -159,7 +159,7 @@ def _from_points(
     settings: EstimatedWeights, columns: tuple[str, ...], design: Design
 ) -> tuple[Sparse, Floats]:
     points = unit_points(design, columns, settings.metric)
-    n, k = len(points), settings.neighbours
+    n, k = len(points), settings.k
     if k is not None and k < n - 1:
         check_links(n * k, "Choose fewer neighbours.")
         pattern = from_links(n, *nearest_links(points, int(k), all_ties=True))
@@ -167,7 +167,7 @@ def _from_points(
         if settings.cutoff is None and n > MAX_DENSE:
             raise WeightsError(
                 f"Estimated weights on all pairs are dense and limited to {MAX_DENSE:,} units; "
-                f"the data have {n:,}. Give EstimatedWeights a cutoff, or a number of neighbours."
+                f"the data have {n:,}. Give EstimatedWeights a cutoff, or k nearest neighbours."
             )
         upper = from_links(n, *pairs_within(points, settings.cutoff))
         pattern = upper + upper.T
@@ -178,7 +178,7 @@ def _from_points(
 
 def _from_matrix(settings: EstimatedWeights, units: pd.Index) -> tuple[Sparse, Floats]:
     matrix = _distances(settings.distances, units)
-    rows, k = link_rows(matrix), settings.neighbours
+    rows, k = link_rows(matrix), settings.k
     limit = np.full(len(units), settings.cutoff or np.inf, dtype=float)
     if k is not None:
         ranked, crowded = matrix.data[np.lexsort((matrix.data, rows))], np.diff(matrix.indptr) > k
@@ -204,7 +204,7 @@ def _distances(given: Any, units: pd.Index) -> Sparse:
     if bad.any():
         raise WeightsError(
             f"The distances from {listing(units[bad])} to other units must be positive. To leave "
-            "pairs out, use cutoff or neighbours, or pass Weights that store only the others."
+            "pairs out, use cutoff or k, or pass Weights that store only the others."
         )
     if len(surplus := weights.ids.delete(positions)):
         warn(

@@ -30,8 +30,8 @@ class EstimatedWeights:
         For ``coordinates``, as in the builders of ``sp.weights``. Great circles are in km.
     separate
         A decay for each spatial lag: of the response, of each regressor and of the errors.
-    cutoff, neighbours
-        Keep only the pairs up to this distance, or each unit's so many nearest and any that tie
+    cutoff, k
+        Keep only the pairs up to this distance, or each unit's ``k`` nearest and any that tie
         with the last. Beyond 4,000 units one of them is needed.
     """
 
@@ -43,7 +43,7 @@ class EstimatedWeights:
     metric: str | None = None
     separate: bool = False
     cutoff: float | None = None
-    neighbours: int | None = None
+    k: int | None = None
 
     def __post_init__(self) -> None:
         if (self.coordinates is None) == (self.distances is None):
@@ -60,12 +60,12 @@ class EstimatedWeights:
             check_option("metric", self.metric, ("euclidean", "great-circle"))
         if not isinstance(self.separate, bool):
             raise ModelError(f"separate={self.separate!r} must be True or False.")
-        if self.cutoff is not None and self.neighbours is not None:
-            raise ModelError("Give EstimatedWeights either cutoff or neighbours, not both.")
+        if self.cutoff is not None and self.k is not None:
+            raise ModelError("Give EstimatedWeights either cutoff or k, not both.")
         if self.cutoff is not None:
             check_positive("cutoff", self.cutoff)
-        if self.neighbours is not None:
-            check_count("neighbours", self.neighbours)
+        if self.k is not None:
+            check_count("k", self.k)
 
 
 def check_placement(W: object, W_error: object, W_named: object) -> None:

@@ -110,15 +110,15 @@ class _Summary(Summary):
         return len(self._estimate.drawn)
 
     def _fit(self) -> Iterator[str]:
-        estimate, tails = self._estimate, self._estimate.tails
+        estimate, innovations = self._estimate, self._estimate.innovations
         yield (
             "Posterior means, standard deviations and 95% credible intervals, from "
-            f"{_runs(*estimate.draws.shape[:2])} after a burn-in of {estimate.burn:,}."
+            f"{_runs(*estimate.draws.shape[:2])} after a burn-in of {estimate.burn_in:,}."
         )
         yield "R-hat is rank-normalised and split; ESS is the smaller of the bulk and tail sizes."
-        law = "normal" if tails == "normal" else "Student's t"
+        law = "normal" if innovations == "normal" else "Student's t"
         yield f"Errors: {law}" + (
-            "" if isinstance(tails, str) else f", {tails:g} degrees of freedom"
+            "" if isinstance(innovations, str) else f", {innovations:g} degrees of freedom"
         )
         if estimate.model.fixed:
             yield f"Fixed effects: {correction_text(estimate.model)}"
@@ -194,7 +194,7 @@ class _Reading(Reading):
         self, new: NewData, kind: str, intervals: bool | str, alpha: float, one_step: bool
     ) -> pd.Series | pd.DataFrame:
         outcome = isinstance(intervals, bool | np.bool_ | str) and intervals in (True, "prediction")
-        if outcome and self.estimate.tails != "normal":
+        if outcome and self.estimate.innovations != "normal":
             raise ModelError(
                 "Prediction intervals are normal, which does not suit Student's errors. Use "
                 "intervals='confidence', or simulate from posterior().draws."

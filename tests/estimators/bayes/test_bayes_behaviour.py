@@ -23,7 +23,7 @@ LAG = "y ~ x1 + x2 + W(y) | fe(unit)"
 
 
 def fit(formula=LAG, data=DATA, W=W, options=None, **chosen):
-    method = sp.Bayes(**{"draws": 1000, "burn": 100, **chosen})
+    method = sp.Bayes(**{"draws": 1000, "burn_in": 100, **chosen})
     return sp.fit(
         formula, data, W, **{"index": ("unit", "time"), "method": method, **(options or {})}
     )
@@ -42,29 +42,29 @@ def test_the_seed_fixes_the_draws_and_each_chain_has_its_own():
     assert draws(fit(chains=2)).equals(first.loc[[0, 1]])
 
 
-@pytest.mark.parametrize("tails", ["normal", "student"])
-def test_threads_give_the_same_draws(tails):
+@pytest.mark.parametrize("innovations", ["normal", "student"])
+def test_threads_give_the_same_draws(innovations):
     with ThreadPoolExecutor(2) as pool:
-        res = fit(tails=tails, executor=pool)
-    assert draws(res).equals(draws(fit(tails=tails)))
+        res = fit(innovations=innovations, executor=pool)
+    assert draws(res).equals(draws(fit(innovations=innovations)))
     # The pool is closed, and would not pickle.
     assert draws(pickle.loads(pickle.dumps(res)).refit(DATA["y"])).equals(draws(res))
 
 
 def test_processes_give_the_same_draws():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        res = fit(tails="student", executor=pool)
-    assert draws(res).equals(draws(fit(tails="student")))
+        res = fit(innovations="student", executor=pool)
+    assert draws(res).equals(draws(fit(innovations="student")))
 
 
 @settings(max_examples=5)
 @given(st.integers(0, 99), st.floats(-8, 8), st.floats(-8, 8), st.sampled_from(["normal", 5.0]))
-def test_order_labels_and_units_change_nothing_but_the_noise(seed, of_x, of_y, tails):
+def test_order_labels_and_units_change_nothing_but_the_noise(seed, of_x, of_y, innovations):
     labels = np.random.default_rng(seed).permutation(30).astype(str)
     moved = DATA.assign(unit=labels[DATA.unit], x1=DATA.x1 * 10**of_x, y=DATA.y * 10**of_y)
     moved = moved.sample(frac=1, random_state=seed)
-    kept, before = moved.copy(), fit(tails=tails)
-    after = fit(data=moved, W=sp.Weights(W, ids=labels), tails=tails)
+    kept, before = moved.copy(), fit(innovations=innovations)
+    after = fit(data=moved, W=sp.Weights(W, ids=labels), innovations=innovations)
     scale = 10 ** np.array([of_y - of_x, of_y, 0])
     np.testing.assert_allclose((after.params / scale - before.params) / before.bse, 0, atol=0.12)
     np.testing.assert_allclose(after.bse / scale / before.bse, 1, atol=0.08)
@@ -101,7 +101,10 @@ def test_a_tight_prior_leaves_lancasters_term_as_it_is():
 def test_students_errors_ignore_a_gross_outlier(effects, row):
     """Row 7 is in the period that has no dummy of its own."""
     formula, spoilt = f"y ~ x1 + x2 | {effects}", DATA.assign(y=DATA.y.mask(DATA.index == row, 1e6))
-    clean, res = fit(formula, DATA.drop(row), tails=4), fit(formula, spoilt, tails=4, draws=2000)
+    clean, res = (
+        fit(formula, DATA.drop(row), innovations=4),
+        fit(formula, spoilt, innovations=4, draws=2000),
+    )
     slopes = ["x1", "x2"]
     np.testing.assert_allclose(((res.params - clean.params) / clean.bse)[slopes], 0, atol=0.2)
     np.testing.assert_allclose((res.bse / clean.bse)[slopes], 1, atol=0.12)
@@ -109,8 +112,10 @@ def test_students_errors_ignore_a_gross_outlier(effects, row):
 
 def test_the_summary_says_when_the_errors_may_have_no_variance():
     cauchy = DATA.assign(y=DATA.x1 + np.random.default_rng(0).standard_cauchy(len(DATA)))
-    assert "nu reaches down to 2" in fit("y ~ x1", cauchy, tails="student").summary().as_text()
-    assert "nu reaches down to 2" not in fit(tails="student").summary().as_text()
+    assert (
+        "nu reaches down to 2" in fit("y ~ x1", cauchy, innovations="student").summary().as_text()
+    )
+    assert "nu reaches down to 2" not in fit(innovations="student").summary().as_text()
 
 
 def test_an_explosive_panel_warns_and_gets_only_stable_draws():
@@ -149,10 +154,10 @@ def test_dynamic_random_effects_allow_for_the_first_observations():
         ({"draws": 5}, "at least 10"),
         ({"draws": 100.5}, "whole number"),
         ({"chains": 0}, "at least 1"),
-        ({"burn": True}, "whole number"),
+        ({"burn_in": True}, "whole number"),
         ({"draws": 10**13}, "more than is available"),
-        ({"tails": "t"}, "'normal', 'student'"),
-        ({"tails": 2}, "above 2"),
+        ({"innovations": "t"}, "'normal', 'student'"),
+        ({"innovations": 2}, "above 2"),
         ({"prior": [1, 2]}, "must map names"),
         ({"prior": {"x1": 1.0}}, "standard deviation"),
         ({"prior": {"x1": (0, 0)}}, "positive standard deviation"),
@@ -162,7 +167,7 @@ def test_dynamic_random_effects_allow_for_the_first_observations():
         ({"prior": {"sigma2": (1, 1e-9)}}, "too tight"),
         ({"prior": {"lamda": (0, 1)}}, "Did you mean 'lambda'"),
         ({"prior": {"lambda": (5, 0.1)}}, "outside its range"),
-        ({"prior": {"nu": (5, 1)}, "tails": "student"}, "keeps its default"),
+        ({"prior": {"nu": (5, 1)}, "innovations": "student"}, "keeps its default"),
         ({"prior": {"phi": (1, 1)}, "formula": "y ~ x1 | re(unit)"}, "keeps its default"),
         ({"executor": 4}, "must be a concurrent.futures"),
         ({"options": {"vcov": "robust"}}, "no vcov"),
@@ -173,10 +178,14 @@ def test_dynamic_random_effects_allow_for_the_first_observations():
         ({"formula": "y ~ x1 + lag(y) | re(region)"}, r"only in plain re\(unit\)"),
         ({"formula": "y ~ x1 | re(unit, time)", "options": {"error": "sar+ar1"}}, "at most 3"),
         ({"formula": "y ~ x1", "data": DATA.head(6), "W": None}, "degrees of freedom"),
-        ({"tails": 5, "options": {"error": "sma"}}, "error=None or 'sar'"),
-        ({"tails": 5, "options": {"correction": "none"}}, "concentrated"),
+        ({"innovations": 5, "options": {"error": "sma"}}, "error=None or 'sar'"),
+        ({"innovations": 5, "options": {"correction": "none"}}, "concentrated"),
         (
-            {"formula": "y ~ x1", "data": DATA.assign(y=1.0 * (DATA.y > 3.5)), "tails": "student"},
+            {
+                "formula": "y ~ x1",
+                "data": DATA.assign(y=1.0 * (DATA.y > 3.5)),
+                "innovations": "student",
+            },
             "'y' has few distinct values",
         ),
     ],

@@ -9,8 +9,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::spatialpanel.errors.SpatialPane
 
 
 def pvalues(design, replications, **changed):
-    tails = "student" if design.student else "normal"
-    method = sp.Bayes(draws=195, burn=50, chains=1, tails=tails, prior=design.prior | changed)
+    innovations = "student" if design.student else "normal"
+    method = sp.Bayes(
+        draws=195, burn_in=50, chains=1, innovations=innovations, prior=design.prior | changed
+    )
     ranks = design.ranks(
         lambda arguments: sp.fit(**arguments, method=method).posterior().draws[::5], replications
     )

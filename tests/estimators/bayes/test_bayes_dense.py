@@ -64,7 +64,7 @@ def test_students_sampler_with_light_tails_gives_the_normal_posterior(name):
     options, expected = solved(name)
     # With drawn period effects, a rho that reaches near 1 mixes slowly.
     draws = 10_000 if name == "unbalanced" else 2500
-    agree(sp.fit(**options, method=sp.Bayes(tails=1e7, draws=draws)), *expected)
+    agree(sp.fit(**options, method=sp.Bayes(innovations=1e7, draws=draws)), *expected)
 
 
 def test_students_posterior_is_that_of_quadrature():
@@ -78,7 +78,7 @@ def test_students_posterior_is_that_of_quadrature():
     logs += stats.norm.logpdf(excess, 1.6, 1.25)
     logs += sum(stats.t.logpdf(value, nu, mean, np.exp(scale)) for value in y)
     points = np.column_stack([mean.ravel(), excess.ravel()])
-    res = sp.fit("y ~ 1", pd.DataFrame({"y": y}), method=sp.Bayes(tails="student"))
+    res = sp.fit("y ~ 1", pd.DataFrame({"y": y}), method=sp.Bayes(innovations="student"))
     expected = bayes.moments(["Intercept", "excess"], logs.ravel(), points, 0 * points)
     agree(res, *expected, excess=lambda draws: np.log(draws["nu"] - 2))
 

@@ -15,7 +15,7 @@ W, INDEX = weights("row", 20), ("unit", "time")
 MODEL = Dense(skeleton(20, 6), W, lag=True, durbin=True, fixed=("unit",))
 DATA = MODEL.simulate(truth(MODEL))
 DURBIN = "y ~ x1 + W(x1) + x2 + W(y) | fe(unit)"
-SHORT = sp.Bayes(draws=1000, burn=100)
+SHORT = sp.Bayes(draws=1000, burn_in=100)
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +99,7 @@ def test_a_wald_test_uses_the_posterior_covariance(res):
 
 
 def test_the_summary_has_intervals_diagnostics_and_priors():
-    method = sp.Bayes(draws=1500, tails="student", prior={"x1": (1, 2)})
+    method = sp.Bayes(draws=1500, innovations="student", prior={"x1": (1, 2)})
     res = sp.fit("y ~ x1 + W(y) | re(unit)", DATA, W, index=INDEX, method=method)
     text = " ".join(res.summary().as_text().split())
     for part in ("97.5% R-hat ESS", "nu: degrees", "4 chains of 1,500", "x1 has mean 1 and s.d. 2"):

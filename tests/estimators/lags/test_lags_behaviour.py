@@ -56,7 +56,7 @@ def test_estimates_may_lie_beyond_the_diamond(case):
     assert (abs(result.params - pd.Series(true)) / result.bse).max() < 3
 
 
-@pytest.mark.parametrize("decay", [None, {"neighbours": 5, "standardize": "spectral"}])
+@pytest.mark.parametrize("decay", [None, {"k": 5, "standardize": "spectral"}])
 def test_sparse_factors_and_probes_agree_with_the_dense_likelihood(case, monkeypatch, decay):
     c = case(n=210, periods=1, decay=decay, durbin=True, second=None if decay else "row")
     exact, p = c.solved()
@@ -90,7 +90,7 @@ def test_the_unit_of_distance_only_rescales_an_exponential_decay(decaying, scale
     assert_allclose(other.impacts().bse, result.impacts().bse, rtol=1e-4)
 
 
-@pytest.mark.parametrize("limit", [{}, {"cutoff": 0.5}, {"neighbours": 7}])
+@pytest.mark.parametrize("limit", [{}, {"cutoff": 0.5}, {"k": 7}])
 def test_a_matrix_of_distances_gives_what_coordinates_give(decaying, limit):
     c, order = decaying[0], np.arange(20)[::-1]
     table = pd.DataFrame(c.dense.apart).loc[order, order]
@@ -208,7 +208,7 @@ def test_several_lags_refuse_what_they_cannot_fit(two, changes, message):
         ({"formula": "y ~ W(y) + between(W(x1))"}, "must be applied last"),
         ({"formula": "y ~ W(W(x1), b)", "W_named": {"b": weights("row", 20)}}, "applied last"),
         ({"formula": "y ~ W(y) | re(unit, spatial='own')"}, "Pass W_error"),
-        ({"W": sp.EstimatedWeights(PLACE, neighbours=1)}, "equally far away"),
+        ({"W": sp.EstimatedWeights(PLACE, k=1)}, "equally far away"),
         ({"W": sp.EstimatedWeights(PLACE, cutoff=1e-6)}, "within the cutoff"),
         ({"W": sp.EstimatedWeights("region")}, "share a location"),
         ({"W": sp.EstimatedWeights(("x1", "x2"))}, "changes over time"),
@@ -234,8 +234,8 @@ def test_estimated_weights_refuse_what_they_cannot_fit(decaying, changes, messag
         {"standardize": None},
         {"separate": "yes"},
         {"cutoff": -1},
-        {"neighbours": 2.5},
-        {"cutoff": 1, "neighbours": 2},
+        {"k": 2.5},
+        {"cutoff": 1, "k": 2},
     ],
 )
 def test_bad_settings_are_refused_by_name(options):

@@ -37,7 +37,7 @@ LIKELIHOODS = {
     "inverse": {"decay": {}, "fixed": BOTH, **ALONE},
     "exponential": {"decay": {"kind": "exponential"}, "random": UNIT, **ALONE},
     "spectral": {"decay": {"standardize": "spectral"}, "fixed": UNIT, **ALONE},
-    "nearest": {"decay": {"neighbours": 6}, "missing": 0.1, **ALONE},
+    "nearest": {"decay": {"k": 6}, "missing": 0.1, **ALONE},
     "no lag": {"decay": {}, "lag": False, "fixed": BOTH, **ALONE},
     "in errors": {"decay": {}, "lag": False, "error": "sma", "fixed": UNIT, **ALONE},
     "separate": {"decay": {}, "separate": True, "error": "sar", "n": 22, "fixed": UNIT, **ALONE},
