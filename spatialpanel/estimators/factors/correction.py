@@ -139,8 +139,8 @@ class Correction:
     def _soaked(self, x: Floats) -> tuple[Floats, Floats]:
         """For λ and ρ, what the projections remove of tr G beyond ``share``, and its slope."""
         surface, panel = self.surface, self.surface.observed.panel
-        at, lags = zip(*surface.spatial, strict=True)
-        if not panel.balanced or any(len(lag.filters) > 1 for lag in lags):
+        at = [j for j, _ in surface.spatial]
+        if self._uneven:
             return self._soaked_unevenly(x)
         C, kept = self._lost_across_units(x), self.share * panel.n_periods
         if not C.size:
@@ -156,13 +156,30 @@ class Correction:
 
     def _soaked_unevenly(self, x: Floats) -> tuple[Floats, Floats]:
         """The same for averages and λ alone, where each period has its own a and leverages."""
-        surface, panel = self.surface, self.surface.observed.panel
-        ((j, lag),), leverage = surface.spatial, surface.observed.leverage
+        surface = self.surface
+        ((j, _),), leverage = surface.spatial, surface.observed.leverage
         uneven = (leverage - leverage.mean()) @ diagonal(surface, x, j)
-        a = lag.solve(float(x[j]), np.ones((panel.n_rows, 1)), transpose=True)
-        a /= np.sqrt(np.bincount(panel.period, a[:, 0] ** 2))[panel.period, None]
+        a = self._average_by_period(x)
         once, kept = multiply(surface, x, j, a), self.surface.centred * (1.0 - leverage) * a[:, 0]
         return uneven + kept @ once, kept[None] @ multiply(surface, x, j, once)
+
+    @property
+    def _uneven(self) -> bool:
+        """Whether the units or the weights differ between periods."""
+        varying = any(len(lag.filters) > 1 for _, lag in self.surface.spatial)
+        return varying or not self.surface.observed.panel.balanced
+
+    def _average_by_period(self, x: Floats) -> Floats:
+        """Each period's a, of unit length, as one column on all rows."""
+        ((j, lag),), panel = self.surface.spatial, self.surface.observed.panel
+        a = lag.solve(float(x[j]), np.ones((panel.n_rows, 1)), transpose=True)
+        return a / np.sqrt(np.bincount(panel.period, a[:, 0] ** 2))[panel.period, None]
+
+    def lost(self, x: Floats) -> Floats:
+        """C on all rows, for a model with a spatial parameter. It is orthonormal in each period."""
+        if self._uneven:
+            return self._average_by_period(x)[:, : int(self.surface.centred)]
+        return np.tile(self._lost_across_units(x), (self.surface.observed.panel.n_periods, 1))
 
     def _lost_across_units(self, x: Floats) -> Floats:
         surface, found = self.surface, self.start.components

@@ -11,7 +11,7 @@ from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.factors.correction import Correction, diagonal, multiply
 from spatialpanel.estimators.factors.peaks import Height, equilibrated
-from spatialpanel.estimators.factors.surface import Point, Surface
+from spatialpanel.estimators.factors.surface import Point
 from spatialpanel.estimators.robust.meat import meat
 from spatialpanel.estimators.robust.settings import Dependence, QuasiML, Vcov
 from spatialpanel.panel.codes import nested
@@ -33,7 +33,7 @@ def covariance(
     middle, name = information, "classical (observed information)"
     if not vcov.model_based:
         dependence = vcov.dependence(surface.model)
-        middle, name = _kernel_meat(surface, point, rows, dependence), dependence.name
+        middle, name = _kernel_meat(correction, point, rows, dependence), dependence.name
         if surface.model.correction == "auto":
             middle *= _lost_rows(correction, dependence)
     elif isinstance(vcov, QuasiML):
@@ -44,20 +44,37 @@ def covariance(
     return (out + out.T) / 2, name
 
 
-def _kernel_meat(surface: Surface, point: Point, rows: float, dependence: Dependence) -> Floats:
-    """With σ² concentrated out, a score is Σ ε_i (z_i − cε_i)/σ², where c = z′ε/ε′ε."""
-    sigma, x = np.sqrt(point.ssr / rows), point.x
+def _kernel_meat(
+    correction: Correction, point: Point, rows: float, dependence: Dependence
+) -> Floats:
+    """With σ² concentrated out, a score is Σ ε_i (z_i − cε_i)/σ², where c = z′ε/ε′ε.
+
+    Its quadratic part has MGM, with M = I − CC′ in each period. Near a pole G itself is large
+    along C, which adds nothing to the score but would count as variance in the rows' shares.
+    """
+    surface, sigma, x = correction.surface, np.sqrt(point.ssr / rows), point.x
+    panel, C = surface.observed.panel, correction.lost(x) if surface.spatial else np.empty((0, 0))
     errors, c = point.errors[:, None] / sigma, point.score / point.ssr
     scores = errors * (point.regressors.T / sigma - errors * c)
 
+    def kept(values: Floats) -> Floats:
+        for column in C.T[:, :, None]:
+            along = np.add.reduceat(column * values, panel.starts[:-1])
+            values = values - column * along[panel.period]
+        return values
+
+    def form(j: int, values: Floats, flip: bool = False) -> Floats:
+        return kept(multiply(surface, x, j, kept(values), flip))
+
     def symmetric(j: int, values: Floats) -> Floats:
-        both = multiply(surface, x, j, values) + multiply(surface, x, j, values, True)
-        return both - 2 * c[j] * values
+        return form(j, values) + form(j, values, True) - 2 * c[j] * values
 
     for j, _ in surface.spatial:
         # z holds Gε, and `meat` wants each pair of rows split evenly between the two.
-        turned = multiply(surface, x, j, errors, True) - multiply(surface, x, j, errors)
-        own = diagonal(surface, x, j)
+        turned, own = form(j, errors, True) - form(j, errors), diagonal(surface, x, j)
+        if C.size:
+            soaked = multiply(surface, x, j, C, True) + kept(multiply(surface, x, j, C))
+            own = own - (C * soaked).sum(axis=1)
         scores[:, j] += (errors * turned)[:, 0] / 2 - (own - own.mean()) * rows / len(own)
     quadratic = [partial(symmetric, j) for j, _ in surface.spatial]
     plain = replace(surface.model, correction="none")

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from dense.factors import Factored, simulate
-from dense.panels import weights
+from dense.panels import locations, weights
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -98,6 +98,19 @@ def test_every_covariance_is_near_the_classical_one_under_normal_errors(effects,
     formula, data = f"y ~ x1 + x2 + W(y) | {effects}", simulate(big, 80, 0.3, 0.3)
     found, classical = (fit(formula, data, big, error="sar", vcov=v) for v in (vcov, "classical"))
     assert_allclose(found.bse, classical.bse, rtol=0.05 if vcov in ("qml", "robust") else 0.3)
+
+
+@pytest.mark.parametrize(
+    ("effects", "missing"), [("csa()", 0.0), ("csa()", 0.05), ("fe(unit, time) + factors(1)", 0.0)]
+)
+def test_a_pole_that_the_factors_cancel_does_not_swell_robust_errors(effects, missing):
+    wide = sp.weights.knn(locations(100), 20).standardize("row").sparse.toarray()
+    formula, ratios = f"y ~ x1 + x2 + W(y) | {effects}", []
+    for seed in range(4):
+        data = simulate(wide, 12, 0.95, missing=missing, seed=seed)
+        found, classical = (fit(formula, data, wide, vcov=v) for v in ("robust", "classical"))
+        ratios.append(found.bse["lambda"] / classical.bse["lambda"])
+    assert_allclose(np.mean(ratios), 1, rtol=0.08)
 
 
 def test_a_constant_average_is_left_out_with_a_warning():
