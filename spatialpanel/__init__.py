@@ -43,10 +43,17 @@ if TYPE_CHECKING:
     from spatialpanel.estimators.unitwise import RandomCoefficients
     from spatialpanel.results.comparison import Comparison, compare
     from spatialpanel.results.families.bayes import Posterior
-    from spatialpanel.selection.family import model_family
-    from spatialpanel.selection.probabilities import model_probabilities
-    from spatialpanel.selection.sweep import sweep_weights
-    from spatialpanel.simulation import bootstrap, monte_carlo, simulate
+    from spatialpanel.selection.family import ModelFamily, model_family
+    from spatialpanel.selection.probabilities import ModelProbabilities, model_probabilities
+    from spatialpanel.selection.sweep import WeightsSweep, sweep_weights
+    from spatialpanel.simulation import (
+        Bootstrap,
+        MonteCarlo,
+        Resampled,
+        bootstrap,
+        monte_carlo,
+        simulate,
+    )
     from spatialpanel.storage import load
 
 __version__ = "0.1.0"
@@ -56,6 +63,7 @@ __all__ = [
     "GMM",
     "SUR",
     "Bayes",
+    "Bootstrap",
     "BoundaryWarning",
     "Cluster",
     "CommonFactors",
@@ -77,9 +85,13 @@ __all__ = [
     "InferenceWarning",
     "MissingExtraError",
     "ModelError",
+    "ModelFamily",
+    "ModelProbabilities",
+    "MonteCarlo",
     "Posterior",
     "RandomCoefficients",
     "Regimes",
+    "Resampled",
     "Results",
     "SpatialHAC",
     "SpatialPanelError",
@@ -87,6 +99,7 @@ __all__ = [
     "Stability",
     "Weights",
     "WeightsError",
+    "WeightsSweep",
     "bootstrap",
     "compare",
     "datasets",
@@ -115,11 +128,17 @@ _LATER = {
     "Regimes": "estimators.regimes",
     "RandomCoefficients": "estimators.unitwise",
     "Posterior": "results.families.bayes",
+    "ModelProbabilities": "selection.probabilities",
     "model_probabilities": "selection.probabilities",
+    "ModelFamily": "selection.family",
     "model_family": "selection.family",
+    "WeightsSweep": "selection.sweep",
     "sweep_weights": "selection.sweep",
     "simulate": "simulation",
+    "MonteCarlo": "simulation",
     "monte_carlo": "simulation",
+    "Bootstrap": "simulation",
+    "Resampled": "simulation",
     "bootstrap": "simulation",
     "Comparison": "results.comparison",
     "compare": "results.comparison",
