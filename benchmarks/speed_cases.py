@@ -286,7 +286,7 @@ CASES = {
     "house": house,
     "lattice": partial(exact, kind="lattice", n=250_000),
     "delaunay": partial(exact, kind="delaunay", n=250_000),
-    "knn": partial(exact, kind="knn", n=100_000),
+    "knn": partial(exact, kind="knn", n=250_000),
     "million": partial(exact, kind="lattice", n=1_000_000),
     "approximate": approximate,
     "network": network,

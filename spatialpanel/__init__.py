@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from spatialpanel import datasets, diagnostics, weights
+from spatialpanel import datasets, weights
 from spatialpanel.api import fit
 from spatialpanel.errors import (
     BoundaryWarning,
@@ -38,7 +38,7 @@ from spatialpanel.results.results import Results
 from spatialpanel.weights import Weights, read_weights
 
 if TYPE_CHECKING:
-    from spatialpanel import explore, plot, splm
+    from spatialpanel import diagnostics, explore, plot, splm
     from spatialpanel.estimators.regimes import Expansion, Regimes
     from spatialpanel.estimators.unitwise import RandomCoefficients
     from spatialpanel.results.comparison import Comparison, compare
@@ -121,6 +121,7 @@ __all__ = [
 
 #: What most programs never need is imported on first use: each name, and the module that has it.
 _LATER = {
+    "diagnostics": None,
     "explore": None,
     "plot": None,
     "splm": None,

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats
-from spatialpanel.diagnostics.battery import Diagnostics, battery
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.dynamic.stability import Stability, stability
 from spatialpanel.estimators.estimate import Estimate, Extended
@@ -24,6 +23,9 @@ from spatialpanel.results.random_effects import random_effects
 from spatialpanel.results.summary import Summary, effects_text, family
 from spatialpanel.results.testing import lr_test
 from spatialpanel.weights import Weights
+
+if TYPE_CHECKING:
+    from spatialpanel.diagnostics.battery import Diagnostics
 
 
 class Reading:
@@ -89,6 +91,8 @@ class Reading:
         return refit(self.estimate, y)
 
     def diagnostics(self) -> Diagnostics:
+        from spatialpanel.diagnostics.battery import battery
+
         return battery(self.standard("diagnostics()"))
 
     def lr_test(self, other: Estimate) -> HypothesisTest:

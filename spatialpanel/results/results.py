@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats
-from spatialpanel.diagnostics.battery import Diagnostics
 from spatialpanel.errors import ModelError
 from spatialpanel.estimators.dynamic.stability import Stability
 from spatialpanel.estimators.estimate import Estimate
@@ -28,6 +27,7 @@ from spatialpanel.results.testing import wald_test
 from spatialpanel.weights import Weights
 
 if TYPE_CHECKING:
+    from spatialpanel.diagnostics.battery import Diagnostics
     from spatialpanel.results.families.bayes import Posterior
 
 

@@ -29,7 +29,7 @@ _MODULES = {
     "estimators.factors.estimate": {"FactorEstimate": "factor estimate", "Factors": "factors"},
     "estimators.factors.method": {"CommonFactors": "CommonFactors"},
     "estimators.factors.unit_slopes": {"CCEEstimate": "CCE estimate"},
-    "estimators.gmm.method": {"GMM": "GMM"},
+    "estimators.gmm.settings": {"GMM": "GMM"},
     "estimators.lag": {"SpatialLag": "spatial lag"},
     "estimators.lags.axes": {"Positive": "decay axis"},
     "estimators.lags.decays": {"Decays": "decays"},

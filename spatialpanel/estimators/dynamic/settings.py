@@ -5,10 +5,6 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, replace
 
 from spatialpanel.errors import ModelError, check_flag, check_option
-from spatialpanel.estimators.dynamic.chart import Tie
-from spatialpanel.estimators.dynamic.choice import Choice, lasts
-from spatialpanel.estimators.dynamic.conditional import links_periods, tied
-from spatialpanel.estimators.dynamic.differences import spatially_differenced
 from spatialpanel.estimators.dynamic.stability import with_stability
 from spatialpanel.estimators.dynamic.terms import dynamics
 from spatialpanel.estimators.estimate import Estimate
@@ -60,6 +56,11 @@ class DynamicML(Method):
             check_flag(name, getattr(self, name))
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+        from spatialpanel.estimators.dynamic.chart import Tie
+        from spatialpanel.estimators.dynamic.choice import Choice
+        from spatialpanel.estimators.dynamic.conditional import tied
+        from spatialpanel.estimators.dynamic.differences import spatially_differenced
+
         _check_model(model, vcov)
         if model.correction == "none" and self.estimator != "auto":
             raise ModelError(
@@ -79,6 +80,9 @@ class DynamicML(Method):
 
 
 def _check_model(model: Model, vcov: Vcov) -> None:
+    from spatialpanel.estimators.dynamic.choice import lasts
+    from spatialpanel.estimators.dynamic.conditional import links_periods
+
     design = model.design
     if not design.dynamic:
         raise ModelError(

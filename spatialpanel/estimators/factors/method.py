@@ -7,11 +7,8 @@ from dataclasses import dataclass
 from spatialpanel.errors import ModelError, check_option, check_whole, listing
 from spatialpanel.estimators.dynamic.stability import with_stability
 from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.estimators.factors.common_slopes import fit_chosen, fit_given
 from spatialpanel.estimators.factors.number import CRITERIA
 from spatialpanel.estimators.factors.observed import Observed
-from spatialpanel.estimators.factors.surface import Surface
-from spatialpanel.estimators.factors.unit_slopes import fit_cce
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.settings import Vcov
@@ -46,6 +43,10 @@ class CommonFactors(Method):
             check_whole("max_factors", self.max_factors, 1, truths=True)
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+        from spatialpanel.estimators.factors.common_slopes import fit_chosen, fit_given
+        from spatialpanel.estimators.factors.surface import Surface
+        from spatialpanel.estimators.factors.unit_slopes import fit_cce
+
         common = model.design.common
         if common is None:
             raise ModelError(

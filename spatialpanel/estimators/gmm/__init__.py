@@ -1,5 +1,5 @@
 """GMM for dynamic spatial panels: difference, system and forward orthogonal deviations."""
 
-from spatialpanel.estimators.gmm.method import GMM
+from spatialpanel.estimators.gmm.settings import GMM
 
 __all__ = ["GMM"]

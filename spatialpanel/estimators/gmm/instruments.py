@@ -12,7 +12,7 @@ from spatialpanel.errors import ModelError
 from spatialpanel.estimators.gmm.equations import Differences, Equations
 from spatialpanel.estimators.gmm.grid import Grid, lagged
 from spatialpanel.estimators.gmm.roles import Past, Path, Roles
-from spatialpanel.estimators.gmm.settings import Settings
+from spatialpanel.estimators.gmm.settings import GMM
 
 #: The weight matrix is dense, and beyond this order of no statistical use either.
 MAX_INSTRUMENTS = 4_000
@@ -111,7 +111,7 @@ class _Builder:
         out[by.period[~by.level]] = by.apply(values)[~by.level]
         self.add(out, level, 0, 0, True)
 
-    def add_past(self, past: Past, settings: Settings) -> None:
+    def add_past(self, past: Past, settings: GMM) -> None:
         first, last = settings.lags[0], settings.lags[1] or np.inf
         sooner = past.predetermined + 1 - self.equations.reach
         for values in _spatial_lags(self.grid, past, past.values, True):
@@ -125,7 +125,7 @@ class _Builder:
 
 
 def build_instruments(
-    grid: Grid, equations: Equations, roles: Roles, settings: Settings, periods: bool
+    grid: Grid, equations: Equations, roles: Roles, settings: GMM, periods: bool
 ) -> Instruments:
     """Lags of the ``past`` series, the exogenous columns, and dummies for the ``periods``."""
     builder, system = _Builder(grid, equations), bool(equations.level.any())

@@ -1,8 +1,8 @@
-"""``GMM``: from a model to its moments, and from their solution to an estimate."""
+"""From a model to its moments, and from their solution to an estimate."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,66 +24,37 @@ from spatialpanel.estimators.gmm.quadratic import QuadraticMoments
 from spatialpanel.estimators.gmm.report import describe, report
 from spatialpanel.estimators.gmm.roles import assign_roles
 from spatialpanel.estimators.gmm.scope import check_scope
-from spatialpanel.estimators.gmm.settings import Settings
+from spatialpanel.estimators.gmm.settings import GMM
 from spatialpanel.estimators.gmm.spatial_errors import ErrorMoments
 from spatialpanel.estimators.gmm.steps import Problem
-from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.settings import Vcov
 from spatialpanel.estimators.sample import reduce_rows, stack
 
 
-@dataclass(frozen=True)
-class GMM(Settings, Method):
-    """GMM for dynamic panels with unit effects, for many units and few periods.
-
-    Parameters
-    ----------
-    kind
-        ``"difference"`` (Arellano and Bond 1991), ``"system"`` (Blundell and Bond 1998) or
-        ``"orthogonal"`` (forward orthogonal deviations; Arellano and Bover 1995).
-    steps
-        1, or 2 for efficient weights, with Windmeijer's (2005) standard errors.
-    lags
-        The first and last lag of the response and of endogenous regressors that instrument a
-        differenced equation; ``(2, None)`` takes all. Predetermined regressors use one lag less.
-    collapse
-        One instrument for each lag, not one for each lag and period.
-    spatial_order
-        In a spatial model, the highest power of W that is applied to the instruments.
-    quadratic
-        Add quadratic moments for ``lambda``. With ``"orthogonal"`` this is Lee and Yu (2014).
-    endogenous, predetermined
-        Regressors or data columns that are correlated with the current and past errors, or with
-        the past errors only. Their own lags instrument them.
-    uncorrelated
-        For ``"system"``: the exogenous regressors are uncorrelated with the unit effects, so
-        their levels, not their differences, instrument the level equations.
-    """
-
-    def estimate(self, model: Model, vcov: Vcov) -> Estimate:
-        check_scope(model, self, vcov)
-        design, periods = model.design, "time" in model.fixed.roles
-        grid, rows = Grid(design), _columns(model)
-        roles, equations = assign_roles(grid, self), _equations(grid, self.kind)
-        instruments = build_instruments(grid, equations, roles, self, periods)
-        dummies = _dummies(grid, instruments, periods)
-        linear = LinearMoments(instruments, grid.spread(rows), dummies, np.ones(grid.shape[1]))
-        problem, k = _identified(linear, model), linear.n_slopes
-        if self.quadratic and model.lag is not None:
-            order = max(self.spatial_order, 1)
-            moments = QuadraticMoments.build(grid, model.lag.weights, order, linear.data, periods)
-            problem = replace(problem, quadratic=moments, bounds=model.lag.bounds(wide=False))
-        solution, errors = problem.solve(self.steps), None
-        if model.errors.weights is not None:
-            errors = ErrorMoments(grid, model.errors.weights, linear.data, periods)
-            rho, _ = errors.estimate(solution.step.values[:k])
-            solution = _identified(errors.filtered(linear, rho), model).solve(self.steps)
-        estimate = report(model, self, solution, grid, rows)
-        if errors is not None:
-            estimate = _with_rho(estimate, errors)
-        notes = (*describe(self, roles, solution, grid), *estimate.notes, *_cautions(estimate))
-        return with_stability(replace(estimate, notes=notes))
+def fit_gmm(model: Model, settings: GMM, vcov: Vcov) -> Estimate:
+    check_scope(model, settings, vcov)
+    design, periods = model.design, "time" in model.fixed.roles
+    grid, rows = Grid(design), _columns(model)
+    roles, equations = assign_roles(grid, settings), _equations(grid, settings.kind)
+    instruments = build_instruments(grid, equations, roles, settings, periods)
+    dummies = _dummies(grid, instruments, periods)
+    linear = LinearMoments(instruments, grid.spread(rows), dummies, np.ones(grid.shape[1]))
+    problem, k = _identified(linear, model), linear.n_slopes
+    if settings.quadratic and model.lag is not None:
+        order = max(settings.spatial_order, 1)
+        moments = QuadraticMoments.build(grid, model.lag.weights, order, linear.data, periods)
+        problem = replace(problem, quadratic=moments, bounds=model.lag.bounds(wide=False))
+    solution, errors = problem.solve(settings.steps), None
+    if model.errors.weights is not None:
+        errors = ErrorMoments(grid, model.errors.weights, linear.data, periods)
+        rho, _ = errors.estimate(solution.step.values[:k])
+        solution = _identified(errors.filtered(linear, rho), model).solve(settings.steps)
+    estimate = report(model, settings, solution, grid, rows)
+    if errors is not None:
+        estimate = _with_rho(estimate, errors)
+    notes = (*describe(settings, roles, solution, grid), *estimate.notes, *_cautions(estimate))
+    return with_stability(replace(estimate, notes=notes))
 
 
 def _columns(model: Model) -> Floats:

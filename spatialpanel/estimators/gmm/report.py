@@ -11,16 +11,14 @@ from spatialpanel.errors import InferenceWarning, warn
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.gmm.grid import Grid
 from spatialpanel.estimators.gmm.roles import Roles
-from spatialpanel.estimators.gmm.settings import KINDS, Settings
+from spatialpanel.estimators.gmm.settings import GMM, KINDS
 from spatialpanel.estimators.gmm.specification import specification_tests
 from spatialpanel.estimators.gmm.steps import Solution
 from spatialpanel.estimators.model import Model
 from spatialpanel.formula.rows import count_of
 
 
-def report(
-    model: Model, settings: Settings, solution: Solution, grid: Grid, rows: Floats
-) -> Estimate:
+def report(model: Model, settings: GMM, solution: Solution, grid: Grid, rows: Floats) -> Estimate:
     """The estimate of β and λ. ``rows`` is [X, Wy, y]."""
     k, two_step = solution.problem.linear.n_slopes, solution.step is solution.second
     theta, covariance = solution.step.values[:k], solution.covariance[:k, :k]
@@ -41,7 +39,7 @@ def report(
     )
 
 
-def describe(settings: Settings, roles: Roles, solution: Solution, grid: Grid) -> Iterator[str]:
+def describe(settings: GMM, roles: Roles, solution: Solution, grid: Grid) -> Iterator[str]:
     """The count and kind of the instruments, with warnings where they are too many."""
     problem, Z = solution.problem, solution.problem.linear.instruments
     count, units = len(problem.basis), int(Z.equations.mask.any(axis=0).sum())
@@ -63,7 +61,7 @@ def describe(settings: Settings, roles: Roles, solution: Solution, grid: Grid) -
         yield trouble
 
 
-def _sources(settings: Settings, roles: Roles, reach: int) -> Iterator[str]:
+def _sources(settings: GMM, roles: Roles, reach: int) -> Iterator[str]:
     first, last = settings.lags
     for past in roles.past:
         sooner = past.predetermined + 1 - reach
@@ -78,7 +76,7 @@ def _sources(settings: Settings, roles: Roles, reach: int) -> Iterator[str]:
         yield f"for the level equations, their differences{exogenous}"
 
 
-def _trouble(settings: Settings, solution: Solution, count: int, units: int) -> str:
+def _trouble(settings: GMM, solution: Solution, count: int, units: int) -> str:
     found = []
     if count >= units:
         found.append(

@@ -10,7 +10,7 @@ import numpy as np
 from spatialpanel._typing import Floats
 from spatialpanel.errors import ModelError, listing, suggestion
 from spatialpanel.estimators.gmm.grid import Grid
-from spatialpanel.estimators.gmm.settings import Settings
+from spatialpanel.estimators.gmm.settings import GMM
 from spatialpanel.formula.design import MAIN, Column
 from spatialpanel.formula.expr import Term, term_text
 
@@ -84,7 +84,7 @@ class _Named:
         return margin > 0
 
 
-def assign_roles(grid: Grid, settings: Settings) -> Roles:
+def assign_roles(grid: Grid, settings: GMM) -> Roles:
     """Lags of the response are predetermined, and the other regressors exogenous unless named."""
     design = grid.design
     bases = {term_text(run.term): run.split()[2] for run in grid.recipe.assembled.plan.regressors}

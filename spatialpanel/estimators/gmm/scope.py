@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from spatialpanel.errors import ModelError
-from spatialpanel.estimators.gmm.settings import Settings
+from spatialpanel.estimators.gmm.settings import GMM
 from spatialpanel.estimators.model import Model
 from spatialpanel.estimators.robust.settings import Cluster, Robust, Vcov
 
 
-def check_scope(model: Model, settings: Settings, vcov: Vcov) -> None:
+def check_scope(model: Model, settings: GMM, vcov: Vcov) -> None:
     design, panel = model.design, model.design.panel
     plain = all(e.slope is None and e.grouping.role != "other" for e in design.fixed)
     if panel.periods.name is None or not panel.ordered:
@@ -48,7 +48,7 @@ def _check_vcov(vcov: Vcov, unit: str) -> None:
         )
 
 
-def _check_errors(model: Model, settings: Settings) -> None:
+def _check_errors(model: Model, settings: GMM) -> None:
     spec, weights = model.errors.spec, model.design.error_weights
     if spec.serial:
         raise ModelError(

@@ -1,4 +1,4 @@
-"""The choices that a GMM fit depends on, checked once."""
+"""``GMM``: the choices that a fit depends on, checked once."""
 
 from __future__ import annotations
 
@@ -9,6 +9,10 @@ from numbers import Integral
 import numpy as np
 
 from spatialpanel.errors import ModelError, check_flag, check_option, check_whole
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.method import Method
+from spatialpanel.estimators.model import Model
+from spatialpanel.estimators.robust.settings import Vcov
 
 #: Each kind of equation, and its name in the summary's title.
 KINDS = {"difference": "difference", "system": "system", "orthogonal": "orthogonal-deviations"}
@@ -16,8 +20,32 @@ MAX_ORDER = 4
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The fields of ``GMM``, which documents them."""
+class GMM(Method):
+    """GMM for dynamic panels with unit effects, for many units and few periods.
+
+    Parameters
+    ----------
+    kind
+        ``"difference"`` (Arellano and Bond 1991), ``"system"`` (Blundell and Bond 1998) or
+        ``"orthogonal"`` (forward orthogonal deviations; Arellano and Bover 1995).
+    steps
+        1, or 2 for efficient weights, with Windmeijer's (2005) standard errors.
+    lags
+        The first and last lag of the response and of endogenous regressors that instrument a
+        differenced equation; ``(2, None)`` takes all. Predetermined regressors use one lag less.
+    collapse
+        One instrument for each lag, not one for each lag and period.
+    spatial_order
+        In a spatial model, the highest power of W that is applied to the instruments.
+    quadratic
+        Add quadratic moments for ``lambda``. With ``"orthogonal"`` this is Lee and Yu (2014).
+    endogenous, predetermined
+        Regressors or data columns that are correlated with the current and past errors, or with
+        the past errors only. Their own lags instrument them.
+    uncorrelated
+        For ``"system"``: the exogenous regressors are uncorrelated with the unit effects, so
+        their levels, not their differences, instrument the level equations.
+    """
 
     kind: str = "difference"
     steps: int = 2
@@ -48,6 +76,11 @@ class Settings:
                 "quadratic=True is not available with kind='system': the level moments are "
                 "correlated with the quadratic ones. Use kind='orthogonal' or 'difference'."
             )
+
+    def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+        from spatialpanel.estimators.gmm.method import fit_gmm
+
+        return fit_gmm(model, self, vcov)
 
 
 def _whole(value: object, least: int, most: float = np.inf) -> bool:

@@ -8,13 +8,6 @@ from spatialpanel.errors import ModelError, check_flag, check_option, check_whol
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.method import Method
 from spatialpanel.estimators.model import Model
-from spatialpanel.estimators.moments import instruments, scope
-from spatialpanel.estimators.moments.components import estimate_components
-from spatialpanel.estimators.moments.joint import joint
-from spatialpanel.estimators.moments.regress import Data
-from spatialpanel.estimators.moments.report import report
-from spatialpanel.estimators.moments.rows import Rows
-from spatialpanel.estimators.moments.stepwise import stepwise
 from spatialpanel.estimators.robust.settings import Cluster, Dependence, Robust, Vcov
 
 _HIGHEST_ORDER = 10
@@ -66,6 +59,14 @@ class GM(Method):
             )
 
     def estimate(self, model: Model, vcov: Vcov) -> Estimate:
+        from spatialpanel.estimators.moments import instruments, scope
+        from spatialpanel.estimators.moments.components import estimate_components
+        from spatialpanel.estimators.moments.joint import joint
+        from spatialpanel.estimators.moments.regress import Data
+        from spatialpanel.estimators.moments.report import report
+        from spatialpanel.estimators.moments.rows import Rows
+        from spatialpanel.estimators.moments.stepwise import stepwise
+
         scope.check_model(model, vcov)
         scope.check_estimator(model, self.estimator)
         if self.quadratic:
