@@ -210,7 +210,9 @@ def approximate(run, n=1_000_000):
 
 
 def periods(run):
-    short, long = (run("simulated", kind="lattice", n=10_000, periods=t) for t in (100, 1000))
+    # Both are repeated: a process's first fit also pays for the first touch of its memory.
+    sized = partial(run, "simulated", kind="lattice", n=10_000, patience=10.0)
+    short, long = sized(periods=100), sized(periods=1000)
     slower, larger = long["seconds"] / short["seconds"], long["peak"] / short["peak"]
     measured = (
         f"**{slower:.1f}×** the time ({clock(long['seconds'])}), **{larger:.1f}×** the memory"
@@ -288,6 +290,8 @@ CASES = {
     "delaunay": partial(exact, kind="delaunay", n=250_000),
     "knn": partial(exact, kind="knn", n=250_000),
     "million": partial(exact, kind="lattice", n=1_000_000),
+    "delaunay-million": partial(exact, kind="delaunay", n=1_000_000),
+    "knn-million": partial(exact, kind="knn", n=1_000_000),
     "approximate": approximate,
     "network": network,
     "dense": dense,
