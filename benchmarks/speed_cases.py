@@ -79,8 +79,14 @@ class Run:
         """The faster class. A fit is stopped at ``limit``, or once it is sure to be the slower."""
         found = []
         for name in classes:
-            found.append(self(job, estimator=name, limit=limit, **arguments) | {"name": name})
+            try:
+                found.append(self(job, estimator=name, limit=limit, **arguments) | {"name": name})
+            except Unmeasured as error:  # Panel_RE_Error can meet a singular matrix
+                print(f"{name}: {error}", file=sys.stderr)
+                continue
             limit = min(limit, found[-1]["seconds"] + 3)
+        if not found:
+            raise Unmeasured("no class of spreg's finished")
         return min(found, key=lambda peer: peer["seconds"])
 
 
