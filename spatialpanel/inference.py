@@ -75,6 +75,14 @@ def p_values(z: Floats) -> Floats:
     return 2.0 * ndtr(-np.abs(z))
 
 
+def t_quantile(dof: Floats | float, p: Floats | float) -> Floats:
+    """Student's quantile. In SciPy 1.12, ``stdtrit`` never returns if two threads call it."""
+    from scipy.special import betaincinv
+
+    x = betaincinv(dof / 2, 0.5, 2 * np.minimum(p, 1 - p))
+    return np.sign(p - 0.5) * np.sqrt(dof * (1 - x) / x)
+
+
 def check_alpha(alpha: float) -> None:
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ModelError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")

@@ -32,6 +32,7 @@ from spatialpanel.estimators.bayes.problem import Problem
 from spatialpanel.estimators.bayes.scope import check_model, has_initial_condition
 from spatialpanel.estimators.bayes.target import Target, unpack
 from spatialpanel.estimators.model import Model
+from spatialpanel.inference import t_quantile
 from spatialpanel.parallel import generator
 
 #: Independent scramblings, whose spread gives the error, and the points in each.
@@ -128,7 +129,7 @@ def _integral(
     f: Callable[[Floats], Floats], plan: Plan, rng: np.random.Generator, count: int = _POINTS
 ) -> tuple[float, float]:
     """log ∫ exp f and its standard error, by importance sampling around the plan's draws."""
-    from scipy.special import logsumexp, stdtrit
+    from scipy.special import logsumexp
     from scipy.stats import qmc
 
     size, root = len(plan.root), _INFLATION * plan.root
@@ -138,7 +139,7 @@ def _integral(
     level, found = np.log(root.diagonal()).sum() - size * constant - log(count), []
     for _ in range(_SCRAMBLES):
         uniform = qmc.Sobol(size, seed=int(rng.integers(2**31))).random(count)
-        z = stdtrit(_DF, np.clip(uniform, 1e-12, 1 - 1e-12))
+        z = t_quantile(_DF, np.clip(uniform, 1e-12, 1 - 1e-12))
         weights = (_DF + 1) / 2 * np.log1p(z * z / _DF).sum(axis=1)
         found.append(level + logsumexp(f(plan.points.mean(axis=0) + z @ root.T) + weights))
     total = float(logsumexp(found)) - log(_SCRAMBLES)

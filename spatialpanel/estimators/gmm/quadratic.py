@@ -47,7 +47,7 @@ class QuadraticMoments:
                 form += block @ (P @ block.T)
                 if periods:
                     form -= (block * _centring(P, mask[e])) @ block.T
-        i, j = sparse.triu(sum(abs(P) for P in matrices), format="coo").coords
+        i, j = sparse.triu(sum(abs(P) for P in matrices)).nonzero()
         links = np.array([np.asarray(P[i, j]).ravel() for P in matrices])
         return cls(data, mask, forms, (i, j), links)
 

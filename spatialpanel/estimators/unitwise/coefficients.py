@@ -13,7 +13,7 @@ from scipy import sparse
 
 from spatialpanel._typing import Floats, Integers
 from spatialpanel.estimators.unitwise.blocks import BlockMatrix, summed, transposed
-from spatialpanel.inference import inference_frame
+from spatialpanel.inference import inference_frame, t_quantile
 from spatialpanel.linalg import csr
 
 #: For some of the terms, the derivatives of several quantities in each unit's coefficient, as a
@@ -71,7 +71,7 @@ class UnitCoefficients:
 
     def table(self, units: pd.Index, names: Sequence[str], alpha: float) -> pd.DataFrame:
         """A unit has few periods, so its intervals are Student's and its variance's χ²."""
-        from scipy.special import chdtri, stdtr, stdtrit
+        from scipy.special import chdtri, stdtr
 
         errors = np.sqrt(self.own.diagonal(axis1=1, axis2=2))
         values = np.column_stack([self.values, self.variances])
@@ -79,7 +79,7 @@ class UnitCoefficients:
         frame = inference_frame(values.ravel(), errors.ravel(), alpha)
         dof = np.where(self.dof > 0, self.dof, np.nan)
         distinct, at = np.unique(dof, return_inverse=True)
-        reach = stdtrit(distinct, 1 - alpha / 2)[at, None] * errors
+        reach = t_quantile(distinct, 1 - alpha / 2)[at, None] * errors
         low, high = values - reach, values + reach
         # Satterthwaite's degrees of freedom. Few periods understate the kurtosis, hence the cap.
         matched = np.minimum(2 * (self.variances / self.variance_errors) ** 2, dof)
