@@ -173,7 +173,6 @@ def assemble(
         extras={n: pd.Series(coder.remaining(v), name=n) for n, v in inputs.extras.items()},
         notes=selection.notes + notes,
         recipe=recipe(Assembled(selection.keep, origin, plan, columns, labelled)),
-        has_response=fitted is None or not np.isnan(y).any(),
         common=common,
         named_lags=model.named_lags,
     )

@@ -102,7 +102,7 @@ class Design:
     formula: str
     panel: Panel
     response: str
-    y: Floats
+    y: Floats  #: NaN where, in a design for new data, it is unknown
     spatial_lag: bool  #: ``W(response)`` is in the model; it is not among ``columns``
     X: Floats  #: rows × regressors, column-major; no intercept beside fixed effects
     columns: tuple[Column, ...]
@@ -117,7 +117,6 @@ class Design:
     extras: Mapping[str, pd.Series]  #: further data columns asked for, in the panel's row order
     notes: tuple[str, ...]  #: what was left out, as sentences for the summary
     recipe: Recipe  #: evaluates the same formula, with the same transforms and levels, on new data
-    has_response: bool = True  #: False if, in a design for new data, any of ``y`` is unknown (NaN)
     common: Common | None = None
     #: The named matrices that lag the response, as in ``W(y, trade)``; not among ``columns``.
     named_lags: tuple[str, ...] = ()

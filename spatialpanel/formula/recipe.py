@@ -90,7 +90,7 @@ class StoredFormula:
             )
         if not all(name in table for name, k in model.response.reads if k <= 0):
             # Where new rows overlap the fitted ones, the fitted response is not theirs.
-            design = replace(design, y=np.full(len(design.y), np.nan), has_response=False)
+            design = replace(design, y=np.full(len(design.y), np.nan))
         return replace(design, panel=replace(design.panel, row_index=table.row_index))
 
     def derivatives(self, design: Design, variable: str, lag: int) -> dict[str, Floats]:

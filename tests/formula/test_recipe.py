@@ -24,7 +24,6 @@ def test_fitted_rows_passed_as_new_get_their_fitted_columns(build, data, terms):
     new = design.recipe.apply(last)
     assert new.columns == design.columns
     assert_allclose(new.X, design.X[-7:])
-    assert not new.has_response
     assert np.isnan(new.y).all()
     assert new.panel.row_index[new.panel.rows].tolist() == list(range(28, 35))
     assert new.panel.clock.tolist() == [design.panel.clock[-1]]
@@ -44,7 +43,6 @@ def test_new_periods_continue_the_clock_the_lags_and_the_trends(build, data, spe
     data["year"] = spell(data["year"])
     formula = "diff(y) ~ lag(y) + lag(W(x), 2) + g | trend(id)"
     whole, new = build(formula), build(formula, data[:28]).recipe.apply(data[28:])
-    assert new.has_response
     assert_allclose(new.y, whole.y[-7:])
     assert_allclose(new.X, whole.X[-7:])
     assert_array_equal(new.fixed[1].slope, whole.fixed[1].slope[-7:])
@@ -62,7 +60,6 @@ def test_rows_without_a_response_are_kept_but_not_those_without_a_regressor(buil
     with pytest.warns(DroppedWarning, match="x: 1"):
         design = build("y ~ x + lag(y)").recipe.apply(new)
     assert_array_equal(design.y, [2, 3, 4, 5, 6, np.nan])
-    assert not design.has_response
 
 
 def test_unlabelled_weights_stay_with_their_fitted_units(build, data, W):
