@@ -85,7 +85,7 @@ def recentred_equations(y, Z, D, loadings, precision):
 
     ``loadings(θ)`` gives each P_j = ∂Z_j/∂u′. Π and Q = ΩΠ remove D.
     """
-    Q = np.eye(len(y)) - D @ np.linalg.pinv(D.T @ precision @ D) @ D.T @ precision
+    Q = np.eye(len(y)) - D @ np.linalg.pinv(D.T @ precision @ D, 1e-10) @ D.T @ precision
     Pi, n = precision @ Q, np.trace(Q)
 
     def equations(values):

@@ -32,7 +32,7 @@ def kernel_sandwich(dense, p, K, cells):
     scores, pairs, R = [], [], dense.eye
     if any(name.endswith("time") for name in dense.fixed):  # The scores ignore the periods' means.
         D = dummies(dense.data, "time")
-        R = R - D @ np.linalg.pinv(D)
+        R = R - D @ np.linalg.pinv(D, 1e-10)
     for name, (a, _) in dense.score_forms(p).items():
         change = slope(lambda q: q["sigma2"] * dense.omega(q), p, name)
         change = G @ S + S @ G.T if name == "lambda" else change

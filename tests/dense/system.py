@@ -125,7 +125,7 @@ def three_stages(equations, instruments="own", D=None):
     An equation also has ``exogenous``, the positions in X of those, and ``H``, further instruments.
     """
     size, n = len(equations), len(equations[0]["y"])
-    Q = np.eye(n) if D is None else np.eye(n) - D @ np.linalg.pinv(D)
+    Q = np.eye(n) if D is None else np.eye(n) - D @ np.linalg.pinv(D, 1e-10)
     own = [e["names"][: e["X"].shape[1] + (e["W"] is not None)] for e in equations]
     names = list(dict.fromkeys(name for listed in own for name in listed))
     S = np.eye(len(names))[[names.index(name) for listed in own for name in listed]]
