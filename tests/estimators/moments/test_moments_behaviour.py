@@ -42,7 +42,7 @@ def test_order_labels_and_units_of_measurement_change_nothing(draw, model, seed,
 
 def uneven_panel(lam, rho, beta, groups=1500, periods=3):
     """Cliques of 2 and of 6; errors are far larger in the small ones (as in Lin and Lee)."""
-    pair = sparse.block_diag([(np.ones((k, k)) - np.eye(k)) / (k - 1) for k in (2, 6)])
+    pair = sparse.block_diag([sparse.csr_array((1 - np.eye(k)) / (k - 1)) for k in (2, 6)])
     W, rng = sparse.csr_array(sparse.kron(sparse.eye_array(groups), pair)), np.random.default_rng(0)
     n = W.shape[0]
     x, v = rng.normal(size=(2, n, periods))
