@@ -34,6 +34,10 @@ class Unmeasured(Exception):
     """A measurement failed, ran out of time, or needs something that is not here."""
 
 
+class Failed(Unmeasured):
+    """Its process ended with an error."""
+
+
 def execute(command, timeout, **variables):
     try:
         done = subprocess.run(
@@ -45,7 +49,7 @@ def execute(command, timeout, **variables):
         raise Unmeasured(f"needs {command[0]}") from None
     if done.returncode:
         print(done.stderr, file=sys.stderr)
-        raise Unmeasured(f"failed with status {done.returncode}")
+        raise Failed(f"failed with status {done.returncode}")
     return done.stdout
 
 
@@ -81,7 +85,7 @@ class Run:
         for name in classes:
             try:
                 found.append(self(job, estimator=name, limit=limit, **arguments) | {"name": name})
-            except Unmeasured as error:  # Panel_RE_Error can meet a singular matrix
+            except Failed as error:  # Panel_RE_Error can meet a singular matrix
                 print(f"{name}: {error}", file=sys.stderr)
                 continue
             limit = min(limit, found[-1]["seconds"] + 3)
