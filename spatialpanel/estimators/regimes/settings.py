@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
 
-import numpy as np
-
-from spatialpanel.errors import ModelError
+from spatialpanel.errors import ModelError, check_flag, check_whole
 from spatialpanel.estimators.dynamic import DynamicML
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.method import Method
@@ -94,8 +91,7 @@ class Regimes(_Varying):
         if not isinstance(self.column, str):
             raise ModelError("Regimes takes the name of a data column, as in Regimes('region').")
         for name in ("lag", "variance"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ModelError(f"{name}={getattr(self, name)!r} must be True or False.")
+            check_flag(name, getattr(self, name))
         self._check_shared(self.lag or self.variance)
         if (self.lag or self.variance) and self.method != "ml":
             raise ModelError(
@@ -148,11 +144,7 @@ class Expansion(_Varying):
         object.__setattr__(self, "coordinates", coordinate_names(self.coordinates))
         if len(set(self.coordinates)) < len(self.coordinates):
             raise ModelError("A column is named twice in coordinates.")
-        whole = isinstance(self.degree, Integral) and not isinstance(self.degree, bool)
-        if not whole or not 1 <= self.degree <= _HIGHEST_DEGREE:
-            raise ModelError(
-                f"degree={self.degree!r} must be a whole number, 1 to {_HIGHEST_DEGREE}."
-            )
+        check_whole("degree", self.degree, 1, _HIGHEST_DEGREE)
         self._check_shared()
 
     @property

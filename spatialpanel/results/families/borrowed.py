@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._typing import Floats
-from spatialpanel.errors import DataError, ModelError, check_option
+from spatialpanel.errors import DataError, check_flag, check_option
 from spatialpanel.estimators.estimate import Estimate, Extended
 from spatialpanel.formula.design import Design
 from spatialpanel.results.equation import is_dynamic
@@ -58,8 +58,7 @@ def point_predictions(
 
 def _design(estimate: Extended, new: NewData, one_step: bool) -> Design:
     design = estimate.model.design
-    if not isinstance(one_step, bool | np.bool_):
-        raise ModelError(f"one_step={one_step!r} must be True or False.")
+    check_flag("one_step", one_step)
     if new.table is None:
         if any(value is not None for value in vars(new).values()):
             raise DataError("Weights go with new data. Pass the data too: predict(data, W).")
